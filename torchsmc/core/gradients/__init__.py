@@ -1,0 +1,1 @@
+"""Gradient rules: how resampling, and draws that cannot be reparameterized, enter the gradient."""

@@ -1,0 +1,100 @@
+"""The interface of a gradient rule, and the two rules that need no second sweep."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmc.core.resampling import Resampler
+from torchsmc.core.step import Step
+from torchsmc.core.tree import Tree, take
+
+
+class GradientRule:
+    """Hooks by which a rule shapes the gradient of log Ẑ. The defaults are the pathwise rule."""
+
+    #: Whether each new particle is a copy of its ancestor, so that trajectories exist.
+    copies_particles = True
+
+    def check(self, resampler: Resampler, ess_threshold: float) -> None:
+        """Raise if the rule cannot work with these settings."""
+
+    def selection_weights(self, log_weights: Tensor) -> Tensor:
+        """The normalized log weights that the resampler draws from."""
+        return log_weights
+
+    def resample(self, ancestors: Tensor, resampler: Resampler, step: Step) -> tuple[Tree, Tensor]:
+        """The particles and log weights that `step.previous` becomes.
+
+        In sequences that do not resample, `ancestors` is the identity and nothing may change.
+        """
+        particles, log_weights, resampled = step.previous
+        uniform = -math.log(step.shape[1])
+        return take(particles, ancestors), log_weights.masked_fill(resampled[:, None], uniform)
+
+    def weigh_draws(self, log_weights: Tensor, step: Step) -> tuple[Tensor, Tensor | None]:
+        """Account for `step.ledger`. Returns the log weights and a score `[B]` for `finish`."""
+        ledger = step.ledger
+        score = torch.stack(ledger.draws).sum((0, 2)) if ledger.draws else None
+        return with_gradient_of(log_weights, ledger.imputations), score
+
+    def finish(self, increments: Tensor, scores: Tensor, rerun: Callable[[], Tensor]) -> Tensor:
+        """The increments of log Ẑ `[B, T]`, given the steps' `scores [B, T]`.
+
+        It is called only if some step gave a score. `rerun` gives the increments of an independent
+        sweep, without gradients.
+        """
+        return _Refuse.apply(increments, scores)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class Pathwise(GradientRule):
+    """Differentiates through the draws and leaves out the resampling term."""
+
+
+class StopGradient(GradientRule):
+    """Gives each offspring the weight w / stop(w), so that the gradient estimates ∇ log Z."""
+
+    def resample(self, ancestors: Tensor, resampler: Resampler, step: Step) -> tuple[Tree, Tensor]:
+        particles, log_weights, resampled = step.previous
+        inherited = log_weights.gather(1, ancestors)
+        uniform = inherited - inherited.detach() - math.log(step.shape[1])
+        return take(particles, ancestors), uniform.where(resampled[:, None], log_weights)
+
+    def weigh_draws(self, log_weights: Tensor, step: Step) -> tuple[Tensor, Tensor | None]:
+        if step.ledger.learned_draw:
+            warnings.warn(
+                "The proposal cannot be reparameterized, so gradient='stop_gradient' gives it no "
+                "gradient. Freeze it, or learn it with gradient='score' or the inclusive KL.",
+                stacklevel=1,
+            )
+        return with_gradient_of(log_weights, step.ledger.draws + step.ledger.imputations), None
+
+
+def with_gradient_of(value: Tensor, terms: list[Tensor]) -> Tensor:
+    """`value`, unchanged, with the gradients of the finite `terms` added to its own."""
+    for term in terms:
+        value = value + (term - term.detach())
+    return value
+
+
+class _Refuse(torch.autograd.Function):
+    """Passes log Ẑ on, but raises instead of returning a gradient that lacks the draws' term."""
+
+    @staticmethod
+    def forward(ctx: Any, increments: Tensor, scores: Tensor) -> Tensor:
+        return increments.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[None, None]:
+        raise RuntimeError(
+            "The particles are drawn from a distribution that cannot be reparameterized (it has no "
+            "rsample), so the pathwise gradient of log_z would be wrong. Use "
+            "gradient='stop_gradient' to learn the model, and gradient='score' or the inclusive KL "
+            "to learn a proposal."
+        )

@@ -1,0 +1,117 @@
+"""The sweep's randomness, drawn outside the step.
+
+A step asks for standard normals and uniforms. Its k-th request is a *slot*, and the value of a
+slot at a position of the sweep depends only on the sweep's seed. So a step can be skipped,
+compiled or recomputed without moving anybody else's random numbers.
+"""
+
+import enum
+import math
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+_BLOCK_ELEMENTS = 2**18
+_LONGEST_BLOCK = 1024
+# Generators keep 32 bits of a seed. Multiples of 2³²/φ stay far apart modulo 2³².
+_BLOCK_STRIDE = 2654435761
+
+
+class Phase(enum.IntEnum):
+    """The part of the sweep that asks for noise."""
+
+    START = 0
+    SELECT = 1
+    EXTEND = 2
+
+
+class Slot(NamedTuple):
+    """One request for noise that recurs at every step of a phase."""
+
+    phase: Phase
+    order: int
+    kind: Literal["normal", "uniform"]
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+
+    @property
+    def block_length(self) -> int:
+        """How many steps are drawn at once. A power of two, so that all slots' blocks nest."""
+        if self.phase is Phase.START:
+            return 1
+        fitting = max(_BLOCK_ELEMENTS // max(math.prod(self.shape), 1), 1)
+        return min(1 << (fitting.bit_length() - 1), _LONGEST_BLOCK)
+
+
+class NoiseSource:
+    """All the noise of one sweep, seeded from torch's global generator.
+
+    Override `draw` to supply other numbers, such as correlated or quasi-random ones.
+    """
+
+    def __init__(self, num_steps: int, device: torch.device) -> None:
+        self.num_steps = num_steps
+        self.device = device
+        self.seed = int(torch.randint(2**62, (), device="cpu"))
+        self._latest: dict[Slot, tuple[int, Tensor]] = {}
+
+    def draw(self, slot: Slot, start: int, stop: int) -> Tensor:
+        """The block `[stop - start, *slot.shape]`. The same arguments give the same numbers."""
+        seed = self.seed + start * _BLOCK_STRIDE + slot.order * len(Phase) + slot.phase
+        generator = torch.Generator(self.device).manual_seed(seed)
+        block = torch.empty(stop - start, *slot.shape, dtype=slot.dtype, device=self.device)
+        if slot.kind == "normal":
+            return block.normal_(generator=generator)
+        return block.uniform_(generator=generator)
+
+    def block(self, slot: Slot, position: int) -> tuple[int, Tensor]:
+        """The block that holds `position`, and the position at which that block starts."""
+        length = slot.block_length
+        start = position - position % length
+        latest = self._latest.get(slot)
+        if latest is None or latest[0] != start:
+            stop = min(start + length, self.num_steps)
+            latest = self._latest[slot] = start, self.draw(slot, start, stop)
+        return latest
+
+    def at(self, position: int) -> Callable[[Slot], Tensor]:
+        """Look up slots at one position."""
+
+        def fetch(slot: Slot) -> Tensor:
+            start, block = self.block(slot, position)
+            return block[position - start]
+
+        return fetch
+
+
+class Noise:
+    """Hands one step its random numbers. Shapes begin with the batch axis."""
+
+    def __init__(self, fetch: Callable[[Slot], Tensor], phase: Phase, dtype: torch.dtype) -> None:
+        self._fetch = fetch
+        self._phase = phase
+        self._dtype = dtype
+        self._requests = 0
+
+    def normal(self, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
+        """Standard normal numbers."""
+        return self._next("normal", shape, dtype)
+
+    def uniform(self, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
+        """Uniform numbers in [0, 1)."""
+        return self._next("uniform", shape, dtype)
+
+    def _next(
+        self, kind: Literal["normal", "uniform"], shape: Sequence[int], dtype: torch.dtype | None
+    ) -> Tensor:
+        self._requests += 1
+        return self._fetch(
+            Slot(self._phase, self._requests, kind, tuple(shape), dtype or self._dtype)
+        )
+
+
+def fresh_noise(dtype: torch.dtype, device: torch.device) -> Noise:
+    """Noise for a draw outside any sweep, seeded from torch's global generator."""
+    return Noise(NoiseSource(1, device).at(0), Phase.START, dtype)
