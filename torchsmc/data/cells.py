@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -12,10 +12,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-MISSING_MARKS = frozenset(
-    ["", ".", "..", "?", "na", "n/a", "n.a.", "nd", "nan", "-nan", "nat", "null", "none"]
-    + ["<na>", "#n/a", "#na", "#nv", "missing"]
-)
+MISSING_MARKS = {
+    *("", ".", "..", "?", "na", "n/a", "n.a.", "nd", "nan", "-nan", "nat", "null", "none"),
+    *("<na>", "#n/a", "#na", "#nv", "missing"),
+}
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|gmt|[-+]\d\d:?\d*))?"
@@ -25,6 +25,7 @@ _DAY = "|".join(
         r"\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)",
         r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}",
         r"\d{4}[- :]?[qmw]\d\d?|q\d[- /]?\d{4}",
+        rf"\d{{4}}[-/ ]?{_MONTH}",
         rf"{_WEEKDAY}(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?)?{_MONTH}[-/ ]?\d{{1,4}}"
         r"(?:(?:st|nd|rd|th)?,?[-/ ]\d{2,4})?",
     ]
@@ -35,7 +36,10 @@ NUMBER = (
     r"(?i)[-+−–(]?[$€£¥]? ?[-+−–]?[.,]?\d(?:[\d.,'’ \xa0" + "\u202f\u2009" + r"]*[\d.])?"
     r"(?:[ed][-+−]?\d+)?[ \xa0]?[$€£¥%]?[-)]?"
 )
-NEAR_NUMBER = r"(?i)(?:[^\w]{0,3}\d.*|.*\d[.,]\d.*|(?:about|approx|ca|circa|usd|eur|gbp)\.? \d.*)"
+NEAR_NUMBER = (
+    r"(?i)(?:\W{0,3}\d.*|.*\d[.,]\d.*|-?[lo][.,]\d+|[-+]?inf(?:inity)?|#[\w/]+[!?]"
+    r"|(?:about|approx|ca|circa|usd|eur|gbp)\.? \d.*)"
+)
 
 
 def is_missing(cell: str) -> bool:
@@ -77,7 +81,22 @@ class Grid:
         while chunk := list(islice(remaining, 512)):
             lines += [line for line, _ in chunk]
             chunks.append(pa.array([row for _, row in chunk], chunks[0].type))
-        rows = pa.concat_arrays(chunks)
+        return cls._from_lists(pa.concat_arrays(chunks), lines)
+
+    @classmethod
+    def from_unquoted_lines(cls, lines: list[str], numbers: list[int], separator: str) -> Grid:
+        """The same as splitting with `csv`, several times faster."""
+        text = pa.array(lines, pa.large_string())
+        trimmed = pc.utf8_trim(text, " \t\xa0" if separator == " " else " \xa0")
+        if separator == " ":
+            rows = pc.ascii_split_whitespace(trimmed)
+        else:
+            rows = pc.split_pattern(trimmed, separator)
+        grid = cls._from_lists(rows, numbers)
+        return replace(grid, widths=np.where(pc.binary_length(trimmed), grid.widths, 0))
+
+    @classmethod
+    def _from_lists(cls, rows: pa.Array, lines: list[int]) -> Grid:
         cells = pc.utf8_trim(rows.flatten(), " \t\r\n\xa0\u200b\ufeff\x1a")
         offsets = rows.offsets.to_numpy()
         filled = np.flatnonzero(pc.binary_length(cells).to_numpy())

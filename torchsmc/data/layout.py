@@ -39,9 +39,9 @@ def find_table(source: Source, grid: Grid, comment: Sequence[str] = ()) -> pd.Da
         raise source.error("the file is empty")
     shape = _Shape(source, rows)
     names, start = _find_header(source, rows, shape)
-    if names is None and source.options.header is None:
-        if len(comment) == shape.width and all(map(is_word, comment)):
-            names = list(comment)  # as numpy.savetxt writes a header
+    names_in_comment = len(comment) == shape.width and all(map(is_word, comment))
+    if names is None and source.options.header is None and names_in_comment:
+        names = list(comment)  # as numpy.savetxt writes a header
     stop = _find_footer(source, rows, shape, start)
     if start >= stop:
         raise source.error("there are no rows of numbers")
@@ -73,6 +73,7 @@ class _Shape:
             )
         self.width = Counter(len(row) for row in reversed(sample)).most_common(1)[0][0]
         columns = list(zip(*(row for row in sample if len(row) == self.width), strict=True))
+        self.has_row_names = source.separator in (" ", "\t") and columns[0][0] == "1"
         self.used = [j for j, cells in enumerate(columns) if any(cells)]
         self.valued = [
             j
@@ -97,11 +98,11 @@ class _Shape:
         if filled < len(self.used) - 1 or filled > self.width > 1:
             return False
         if filled == 1 and len(self.used) == 2 and row[0]:
-            return False  # a title: a header would leave the first name out, not the second
+            return self.has_row_names and len(row) == 1 and " " not in row[0]  # else a title
         if not any(map(is_value, cells)):
-            return any(map(is_word, cells)) or len(self.used) > 1 and not _has_decimals(cells)
+            return any(map(is_word, cells)) or (len(self.used) > 1 and not _has_decimals(cells))
         # Names that are numbers, such as maturities or years, beside the name of the time column.
-        return any(is_time_name(cell) for cell in cells if self.is_text(cell)) and len(cells) > 2
+        return any(map(is_time_name, cells)) and not any(map(is_date, cells))
 
 
 def _has_decimals(cells: list[str]) -> bool:

@@ -20,7 +20,8 @@ from torchsmc.data.series import Series, within_lengths
 from torchsmc.data.source import MAX_BYTES, Name, Options, Source, abridge
 from torchsmc.data.table import fold, natural_order, table_to_series
 
-_SUFFIXES = ".csv .tsv .tab .txt .dat .prn .xlsx .xlsm .parquet .pq .npy .npz .json".split()
+_TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".prn", ".json")
+_SUFFIXES = (*_TEXT_SUFFIXES, ".xlsx", ".xlsm", ".parquet", ".pq", ".npy", ".npz")
 _Item = TypeVar("_Item")
 
 

@@ -13,7 +13,13 @@ import torch
 from torchsmc.data.numbers import holds_numbers, parse_numbers, present
 from torchsmc.data.series import Series
 from torchsmc.data.source import Name, Source, abridge
-from torchsmc.data.times import combine_time_columns, holds_dates, is_time_name, parse_times
+from torchsmc.data.times import (
+    combine_time_columns,
+    holds_dates,
+    is_cyclic_name,
+    is_time_name,
+    parse_times,
+)
 
 _ID_NAME = re.compile(r"(.+[_ ])?id|series|sequence|ticker|symbol|subject")
 _ROW_LABEL_NAME = re.compile(r"|index|idx|row|rownames|#|unnamed: 0")
@@ -47,6 +53,9 @@ def table_to_series(source: Source, table: pd.DataFrame) -> Series:
         source.note(f"columns left out: {abridge([repr(name) for name in free.columns])}")
 
     codes, names = _number_the_series(source, ids, len(table))
+    if time is not None and times is not None and _starts_over(source, time, times, codes):
+        source.warn(f"column {time.name!r} starts over, so it is left out and the order is kept")
+        time = times = None
     order = _row_order(source, codes, times, time)
     lengths = np.bincount(codes)
     width = len(values) + len(inputs)
@@ -201,6 +210,14 @@ def _number_the_series(
     return pd.Index(names).get_indexer(labels), names
 
 
+def _starts_over(source: Source, time: pd.Series, times: np.ndarray, codes: np.ndarray) -> bool:
+    if source.options.time is not None or times.dtype.kind == "M" or not is_cyclic_name(time.name):
+        return False
+    order = np.argsort(codes, kind="stable")
+    gaps = np.diff(times[order])[np.diff(codes[order]) == 0]
+    return not ((gaps > 0).all() or (gaps < 0).all())
+
+
 def _row_order(
     source: Source, codes: np.ndarray, times: np.ndarray | None, time: pd.Series | None
 ) -> np.ndarray:
@@ -222,6 +239,12 @@ def _row_order(
         source.note("the newest row came first, so the order is reversed")
     elif backwards.any():
         line = time.index[order[1:][same_series][backwards][0]]
+        if source.options.time is None and times.dtype.kind == "f":
+            raise source.error(
+                f"column {time.name!r} is named like a time but is not in order; set "
+                f"time={time.name!r} to sort by it, or name it in columns if it is a value",
+                line,
+            )
         source.warn(
             f"the rows are not in order of {time.name!r} (see {source.line_word} {line}), "
             "so they are sorted; time=False keeps the file's order"

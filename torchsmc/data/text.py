@@ -64,7 +64,10 @@ def read_grid(source: Source, text: str) -> tuple[Grid, list[str]]:
 
     lines = [lines[number - 1] for number in numbers]
     source.separator = separator or _find_separator(source, lines, numbers)
-    grid = Grid.from_rows(_numbered_rows(source, source.separator, lines, numbers))
+    if '"' in text:
+        grid = Grid.from_rows(_numbered_rows(source, source.separator, lines, numbers))
+    else:
+        grid = Grid.from_unquoted_lines(lines, numbers, source.separator)
     return grid, [cell.strip() for cell in _split(comment, source.separator)]
 
 
@@ -132,7 +135,7 @@ def _find_separator(source: Source, lines: list[str], numbers: list[int]) -> str
 def _spaces_separate(sample: list[str]) -> bool:
     """Lines such as `1,5 2,25`, in which every comma is a decimal one."""
     rows = [line.split() for line in sample]
-    numeric = [len(row) > 1 and all(is_value(cell) for cell in row) for row in rows]
+    numeric = [len(row) > 1 and all(is_value(c) or is_missing(c) for c in row) for row in rows]
     spaced_thousands = any(re.search(r",\d{1,3} \d{3}[.,]", line) for line in sample)
     return (
         sum(numeric) > len(rows) / 2

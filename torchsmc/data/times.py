@@ -52,6 +52,11 @@ def is_time_name(name: object) -> bool:
     return re.fullmatch(rf"(\w+ )?({_DATE_NAMES})|{_OTHER_NAMES}", _words(name)) is not None
 
 
+def is_cyclic_name(name: object) -> bool:
+    """Months, days and hours may start over, and then they do not order the rows."""
+    return _words(name) in ("quarter", "month", "monat", "week", "day", "hour")
+
+
 def holds_dates(source: Source, column: pd.Series) -> bool:
     if not is_text(column):
         return column.dtype.kind == "M"
@@ -185,8 +190,8 @@ def _choose_reading(source: Source, column: pd.Series, readings: dict[str, pd.Se
     )
 
 
-def _frequency(times: np.ndarray) -> str | None:
-    return pd.infer_freq(pd.DatetimeIndex(times)) if len(times) >= 3 else None
+def _frequency(times: np.ndarray) -> pd.DateOffset | None:
+    return pd.DatetimeIndex(times, freq="infer").freq
 
 
 def continue_times(times: np.ndarray, count: int) -> np.ndarray:
@@ -204,7 +209,7 @@ def continue_times(times: np.ndarray, count: int) -> np.ndarray:
     months = round(gap.days / 30.44)
     step: pd.DateOffset | pd.Timedelta = gap
     if frequency := _frequency(times):
-        step = pd.tseries.frequencies.to_offset(frequency)
+        step = frequency
     elif months and abs(gap.days - 30.44 * months) < 4:
         if dates.is_month_end.all():
             step = pd.offsets.MonthEnd(months)
