@@ -1,0 +1,2 @@
+# Particles are drawn from the model itself.
+_target_: null

@@ -1,0 +1,5 @@
+# Two processes on this machine.
+defaults:
+  - cpu
+
+devices: 2

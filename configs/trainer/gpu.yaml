@@ -1,0 +1,5 @@
+# Untested: no GPU was at hand.
+defaults:
+  - cpu
+
+accelerator: gpu

@@ -1,0 +1,2 @@
+# The targets are the filtering distributions.
+_target_: null

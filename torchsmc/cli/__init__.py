@@ -1,0 +1,1 @@
+"""The ``torchsmc`` command line."""

@@ -1,0 +1,89 @@
+"""``torchsmc train``: Hydra's command line for a training job."""
+
+import textwrap
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, open_dict
+
+from torchsmc.cli.hydra_app import config_faults, group_options, is_override, quoted, run_hydra
+from torchsmc.training.building import ConfigError
+from torchsmc.training.resuming import resumed_config
+
+_GROUPS = "experiment data model proposal twist objective smc optimizer trainer".split()  # noqa: SIM905
+
+_HELP = """usage: torchsmc train [GROUP=NAME ...] [KEY=VALUE ...] [--multirun] [--config-dir DIR]
+
+groups (your own files in ./configs/GROUP/ are found too):
+{groups}
+
+common keys:
+  output_dir=DIR              the run folder (default: a new one under runs/)
+  resume=DIR                  continue a stopped run
+  seed=0
+  data.path=FILE              with data=table or data=piano_roll
+  data.read.columns=[a,b]     which columns are values; also data.read.time, .inputs and .id
+  data.log_returns=true       model the differences of logarithms
+  smc.num_particles=8
+  smc.compile=false           start at once, and take slower steps
+  optimizer.lr=0.003
+  optimizer.schedule.steps=N  how long to train
+  trainer.max_steps=N         stop early, leaving the schedule as it is
+
+examples:
+  torchsmc train
+  torchsmc train data=table data.path=sales.csv output_dir=runs/sales
+  torchsmc train resume=runs/sales
+  torchsmc train model._target_=my_file.MyModel +model.size=3 objective.learn_model=true
+  torchsmc train trainer=ddp_cpu
+  torchsmc train --multirun smc.num_particles=4,8,16
+
+`torchsmc train --cfg job` prints every key with its value."""
+
+
+def main(argv: list[str]) -> None:
+    """Train, resume, or sweep."""
+    given = dict(argument.partition("=")[::2] for argument in argv)
+    if given.get("resume", "null") != "null":
+        _resume(given["resume"], argv)
+        return
+    # A class of one's own must not be handed the arguments of the default class.
+    own = [
+        f"{part}=custom"
+        for part in ("model", "proposal", "twist")
+        if f"{part}._target_" in given and part not in given
+    ]
+    run_hydra(_train, "train", [*own, *argv], _help(argv))
+
+
+def _train(config: DictConfig) -> None:
+    from torchsmc.training.job import train  # late, so that --help and typos need no Lightning
+
+    if config.get("resume") is not None:
+        raise ConfigError("give resume=DIR on the command line, not in a config file")
+    choices = HydraConfig.get().runtime.choices
+    with open_dict(config):
+        config.choices = {group: choices[group] for group in _GROUPS if group in choices}
+    train(config)
+
+
+def _resume(folder: str, argv: list[str]) -> None:
+    from torchsmc.training.job import train
+
+    if "--multirun" in argv or "-m" in argv:
+        raise ConfigError("resume continues one run; give it the folder of one job of the sweep")
+    overrides = [quoted(argument) for argument in argv if is_override(argument)]
+    with config_faults():
+        train(resumed_config(folder.strip("'\""), overrides))
+
+
+def _help(argv: list[str]) -> str:
+    lines = [
+        textwrap.fill(
+            ", ".join(group_options(group, argv)),
+            width=100,
+            initial_indent=f"  {group:<12}",
+            subsequent_indent=" " * 14,
+        )
+        for group in _GROUPS
+    ]
+    return _HELP.format(groups="\n".join(lines))

@@ -1,0 +1,152 @@
+"""Scoring the weights on the parts of the data, and keeping the best of them."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from pytorch_lightning import Callback, Trainer
+
+from torchsmc import SMC
+from torchsmc.data import Standardizer
+from torchsmc.training.building import describe
+from torchsmc.training.checkpoints import write_checkpoint
+from torchsmc.training.evaluation import Score, evaluate, exact_log_z
+from torchsmc.training.folder import RunFolder
+from torchsmc.training.layers import variant
+from torchsmc.training.module import NUMERICAL_ERRORS, SMCModule
+from torchsmc.training.seeding import derive_seed
+from torchsmc.training.sequences import Sequences
+from torchsmc.training.settings import Evaluating
+from torchsmc.training.standardized import in_data_units
+
+
+class Scorer:
+    """Scores weights in a copy of the layer, which is eager and works in the data's units."""
+
+    def __init__(
+        self,
+        copy: SMC,
+        standardizer: Standardizer | None,
+        parts: Mapping[str, Sequences],
+        settings: Evaluating,
+        seed: int,
+    ) -> None:
+        self.copy, self.parts, self.settings, self.seed = copy, parts, settings, seed
+        self.layer = in_data_units(copy, standardizer)
+
+    def layer_for(self, part: str) -> SMC:
+        """The layer with the settings that the config gives for a part."""
+        scoring = getattr(self.settings, part)
+        return variant(self.layer, num_particles=scoring.num_particles, bootstrap=scoring.bootstrap)
+
+    def metrics(self, part: str) -> dict[str, float]:
+        """The figures of a part, always under the same noise, so that weights compare well."""
+        return self._figures(part, seed=self.seed, min_repeats=1)
+
+    def final_metrics(self, part: str) -> dict[str, float]:
+        """The same under fresh noise, with a standard error and the bootstrap filter's value."""
+        seed = derive_seed(self.seed, "final")
+        figures = self._figures(part, seed=seed, min_repeats=2)
+        layer = self.layer_for(part)
+        figures[f"{part}/num_particles"] = layer.num_particles
+        guided = layer.proposal is not None or layer.twist is not None
+        figures[f"{part}/bootstrap_log_z"] = (
+            self._score(variant(layer, bootstrap=True), self.parts[part], seed, 1).log_z
+            if guided
+            else figures[f"{part}/log_z"]
+        )
+        return figures
+
+    def _score(self, layer: SMC, sequences: Sequences, seed: int, min_repeats: int) -> Score:
+        sweeps, length = self.settings.min_sweeps, self.settings.max_length
+        return evaluate(
+            layer,
+            sequences,
+            min_sweeps=sweeps,
+            min_repeats=min_repeats,
+            max_length=length,
+            seed=seed,
+        )
+
+    def _figures(self, part: str, *, seed: int, min_repeats: int) -> dict[str, float]:
+        sequences = self.parts[part]
+        score = self._score(self.layer_for(part), sequences, seed, min_repeats)
+        exact = exact_log_z(self.layer.model, sequences, max_length=self.settings.max_length)
+        values = {
+            "log_z": score.log_z,
+            "log_z_standard_error": score.standard_error if min_repeats > 1 else None,
+            "log_z_per_step": score.log_z_per_step,
+            "ess": score.ess,
+            "resampling_rate": score.resampling_rate,
+            "exact_log_z": exact,
+        }
+        return {f"{part}/{name}": value for name, value in values.items() if value is not None}
+
+
+class Validation(Callback):
+    """Validates on rank 0, and writes ``best.ckpt``. With no validation part, the latest is best.
+
+    The best weights are part of ``last.ckpt`` too, so the two files cannot disagree after a kill.
+    """
+
+    def __init__(self, scorer: Scorer, folder: RunFolder, description: Mapping[str, Any]) -> None:
+        self.scorer, self.folder, self.description = scorer, folder, description
+        self.best: dict[str, Any] | None = None
+        self.latest: dict[str, float] = {}
+        self._written: dict[str, Any] | None = None
+
+    def is_due(self, step: int) -> bool:
+        """Whether ``step`` is one of the regular validation steps."""
+        return step % self.scorer.settings.every_steps == 0
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *args: Any) -> None:
+        if trainer.is_global_zero and self.is_due(trainer.global_step):
+            self.best = self._better(trainer, pl_module)
+
+    def _better(self, trainer: Trainer, module: SMCModule) -> dict[str, Any] | None:
+        if "val" not in self.scorer.parts:
+            return None
+        weights = module.kept_weights()
+        self.scorer.copy.to(module.device).load_state_dict(weights)
+        try:
+            self.latest = self.scorer.metrics("val")
+        except NUMERICAL_ERRORS as error:
+            message = f"validation failed at step {trainer.global_step}: {describe(error)}"
+            warnings.warn(message, stacklevel=1)
+            return self.best
+        if trainer.logger is not None:
+            trainer.logger.log_metrics(self.latest, step=trainer.global_step)
+        score = self.latest["val/log_z"]
+        if not score > (-math.inf if self.best is None else self.best["score"]):
+            return self.best
+        return {"score": score, "step": trainer.global_step, "weights": weights}
+
+    def write_best(self, module: SMCModule, step: int) -> None:
+        """Bring ``best.ckpt`` up to date."""
+        self._write(self.best or {"step": step, "weights": module.kept_weights()})
+
+    def finish(self, trainer: Trainer, module: SMCModule) -> int:
+        """Let the final weights compete, leave the winner in the scorer, and return its step.
+
+        Their score is not stored, so where a run was stopped has no effect on its continuation.
+        """
+        step = trainer.global_step
+        best = self.best if self.is_due(step) else self._better(trainer, module)
+        best = best or {"step": step, "weights": module.kept_weights()}
+        self._write(best)
+        self.scorer.copy.load_state_dict(best["weights"])
+        return best["step"]
+
+    def _write(self, best: dict[str, Any]) -> None:
+        if best is not self._written:
+            weights = {f"smc.{name}": value for name, value in best["weights"].items()}
+            content = {**self.description, "global_step": best["step"], "state_dict": weights}
+            write_checkpoint(self.folder.best, content)
+            self._written = best
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best": self.best}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best = state_dict["best"]
