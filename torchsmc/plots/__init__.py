@@ -1,0 +1,18 @@
+"""Figures of a filter at work.
+
+Each function takes tensors and returns a matplotlib `Figure`, to save with `figure.savefig` or to
+log. None uses pyplot or changes a global setting, so they need no display.
+"""
+
+from torchsmc.plots.bands import plot_filtering, plot_forecast
+from torchsmc.plots.diagnostics import plot_ess, plot_genealogy
+from torchsmc.plots.samples import plot_piano_rolls, plot_samples
+
+__all__ = [
+    "plot_ess",
+    "plot_filtering",
+    "plot_forecast",
+    "plot_genealogy",
+    "plot_piano_rolls",
+    "plot_samples",
+]
