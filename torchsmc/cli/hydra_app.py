@@ -36,7 +36,7 @@ _HYDRA_SETTINGS = {
     "hydra.run.dir": ".",
     "hydra.output_subdir": "null",
     "hydra.job.chdir": "false",
-    "hydra.sweep.dir": "${sweep_folder:${oc.select:output_dir,null},${now:%Y-%m-%d_%H-%M-%S}}",
+    "hydra.sweep.dir": "'${sweep_folder:${output_dir},${now:%Y-%m-%d_%H-%M-%S}}'",
     "hydra/job_logging": "none",
 }
 

@@ -94,7 +94,7 @@ def log_results(folder: Path, config: Mapping[str, Any], metrics: Mapping[str, f
     """Fill the "HParams" tab, in which the runs of a sweep can be compared."""
     listed = {key: value for key, value in config.items() if key not in _UNLISTED}
     final = {f"final/{name.replace('/', '_')}": metrics[name] for name in metrics if _is_main(name)}
-    with SummaryWriter(folder, filename_suffix=".final") as writer:
+    with SummaryWriter(folder) as writer:
         writer.add_hparams(
             dict(_flat(listed)), final, run_name=".", global_step=int(metrics["step"])
         )
