@@ -1,0 +1,61 @@
+"""The scalar nonlinear benchmark of the particle filtering literature."""
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Normal
+
+from torchsmc.core.model import StateSpaceModel
+from torchsmc.core.step import Step
+from torchsmc.models.parameters import Arguments, Learn, Value, require
+
+
+class NonlinearBenchmark(StateSpaceModel):
+    """A model whose posterior has two modes, since the observation hides the state's sign.
+
+        x₁ ~ N(0, 5),    xₜ ~ N(xₜ₋₁ / 2 + 25 xₜ₋₁ / (1 + xₜ₋₁²) + 8 cos(1.2 t), 10),
+        yₜ ~ N(xₜ² / 20, 1)
+
+    Here t counts from one. States and observations have the shape `()`. The three variances are
+    arguments, and `learn` is True, False, or the names of those that become parameters.
+
+    Example:
+        >>> import torchsmc
+        >>> x, y = torchsmc.models.NonlinearBenchmark().simulate(4, 20)
+        >>> y.shape
+        torch.Size([4, 20])
+    """
+
+    log_initial_variance: Tensor
+    log_transition_variance: Tensor
+    log_emission_variance: Tensor
+
+    def __init__(
+        self,
+        *,
+        initial_variance: Value = 5.0,
+        transition_variance: Value = 10.0,
+        emission_variance: Value = 1.0,
+        learn: Learn = True,
+    ) -> None:
+        super().__init__()
+        given = Arguments(
+            learn,
+            initial_variance=initial_variance,
+            transition_variance=transition_variance,
+            emission_variance=emission_variance,
+        )
+        for name in given.values:
+            variance = given.scalar(name)
+            require(variance > 0, f"{name} must be positive")
+            given.keep(self, name, variance.log(), stored_as=f"log_{name}")
+
+    def initial(self) -> Distribution:
+        return Normal(0.0, (self.log_initial_variance / 2).exp())
+
+    def transition(self, x: Tensor, step: Step) -> Distribution:
+        forcing = 8 * torch.cos(1.2 * (step.t + 1).to(x.dtype))
+        mean = x / 2 + 25 * x / (1 + x.square()) + forcing
+        return Normal(mean, (self.log_transition_variance / 2).exp())
+
+    def emission(self, x: Tensor, step: Step) -> Distribution:
+        return Normal(x.square() / 20, (self.log_emission_variance / 2).exp())
