@@ -56,7 +56,7 @@ class Filter(FeynmanKac):
         x, log_ratio = self.propose(model_calls.prior_of(past, step, shape), past, step)
         likelihood = model_calls.likelihood_of(x, past, step)
         gain = log_ratio + model_calls.log_likelihood(likelihood, step)
-        particles = model_calls.absorb(x, likelihood, past, step)
+        particles = self.absorb(x, likelihood, past, step)
         if self.twist is None:
             return particles, gain
         log_twist = self.log_twist(particles.past, step)
@@ -76,7 +76,7 @@ class Filter(FeynmanKac):
         proposal = self.proposal_of(prior, past, step)
         x = self.draw(proposal, step)
         if step.ledger.draws:
-            step.ledger.learned_draw = any(p.requires_grad for p in self.proposal.parameters())
+            step.ledger.learned_draw = self.learns_proposal()
         log_ratio = log_density(prior, x) - log_density(proposal, x)
         log_ratio = model_calls.flag_invalid(model_calls.flag_invalid(log_ratio, prior), proposal)
         # A state that the prior rules out has no weight, and the model is spared from seeing it.
@@ -85,6 +85,15 @@ class Filter(FeynmanKac):
     def draw(self, proposal: Distribution, step: Step) -> Tensor:
         """This step's state `[B, N, *state]`."""
         return step.sample(proposal)
+
+    def learns_proposal(self) -> bool:
+        """Whether the proposal has parameters that are not frozen."""
+        parameters = () if self.proposal is None else self.proposal.parameters()
+        return any(parameter.requires_grad for parameter in parameters)
+
+    def absorb(self, x: Tensor, likelihood: Distribution, past: Tree, step: Step) -> Particles:
+        """The particles once their memory has taken in `x` and this step's observation."""
+        return model_calls.absorb(x, likelihood, past, step)
 
     def proposal_of(self, prior: Distribution, past: Tree, step: Step) -> Distribution:
         """The checked proposal, which is `prior` itself in a bootstrap filter."""

@@ -9,7 +9,9 @@ from torch import Tensor, nn
 
 from torchsmc.core.batch import Batch, make_batch
 from torchsmc.core.filter import Filter
+from torchsmc.core.gradients.marginal import Marginal
 from torchsmc.core.gradients.rule import GradientRule
+from torchsmc.core.marginal_filter import MarginalFilter
 from torchsmc.core.model import SequenceModel
 from torchsmc.core.parts import Proposal, Twist
 from torchsmc.core.resampling import Resampler
@@ -144,7 +146,8 @@ def _run(
         check_state(state, len(y), settings)
     t = None if state is None else state.t
     batch = make_batch(smc.model, y, lengths=lengths, inputs=inputs, mask=mask, t=t)
-    targets = Filter(smc.model, smc.proposal, smc.twist)
+    kind = MarginalFilter if isinstance(settings.gradient, Marginal) else Filter
+    targets = kind(smc.model, smc.proposal, smc.twist)
     rewind = random_state_restorer(y.device)
     result = targets.run(batch, settings, state=state, history=history)
     if result.log_z.requires_grad and bool((result.log_z == -math.inf).any()):

@@ -28,6 +28,13 @@ class Resampler:
         """
         raise NotImplementedError
 
+    def log_prob(self, log_weights: Tensor, ancestors: Tensor) -> Tensor:
+        """The log probability `[B]` of `ancestors`. Only `gradient="score"` needs it.
+
+        It and its gradient must stay finite for ancestors that could not have been drawn.
+        """
+        raise NotImplementedError
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
@@ -39,6 +46,9 @@ class Multinomial(Resampler):
         weights = widen(log_weights.exp())
         return invert_cdf(weights, noise.uniform(weights.shape, weights.dtype))
 
+    def log_prob(self, log_weights: Tensor, ancestors: Tensor) -> Tensor:
+        return _finite_log(widen(log_weights).exp().gather(1, ancestors)).sum(-1)
+
 
 class Stratified(Resampler):
     """One draw from each of N equal slices of the cumulative weights."""
@@ -47,6 +57,10 @@ class Stratified(Resampler):
         weights = widen(log_weights.exp())
         return invert_strata(weights, noise.uniform(weights.shape, weights.dtype))
 
+    def log_prob(self, log_weights: Tensor, ancestors: Tensor) -> Tensor:
+        lowest, highest = _offset_ranges(log_weights, ancestors)
+        return _finite_log(highest - lowest).sum(-1)
+
 
 class Systematic(Resampler):
     """As `Stratified`, with the same offset in every slice."""
@@ -54,6 +68,10 @@ class Systematic(Resampler):
     def __call__(self, log_weights: Tensor, noise: Noise) -> Tensor:
         weights = widen(log_weights.exp())
         return invert_strata(weights, noise.uniform((len(weights), 1), weights.dtype))
+
+    def log_prob(self, log_weights: Tensor, ancestors: Tensor) -> Tensor:
+        lowest, highest = _offset_ranges(log_weights, ancestors)
+        return _finite_log(highest.amin(-1) - lowest.amax(-1))
 
 
 class Residual(Resampler):
@@ -64,11 +82,78 @@ class Residual(Resampler):
         size = weights.shape[1]
         expected = weights / weights.sum(-1, keepdim=True) * size
         copies = expected.floor()
-        ends = copies.cumsum(-1)
-        places = torch.arange(size, dtype=weights.dtype, device=weights.device).expand_as(ends)
-        certain = torch.searchsorted(ends, places.contiguous(), right=True)
+        certain = _list_copies(copies)
         random = invert_cdf(expected - copies, noise.uniform(weights.shape, weights.dtype))
-        return certain.where(places < ends[:, -1:], random)
+        return certain.where(certain < size, random)
+
+
+class SSP(Resampler):
+    """Srinivasan's sampling process: N·wᵢ rounded up or down, with negatively associated counts.
+
+    Particles meet in pairs, as in a knockout tournament. One of each pair has its fraction of an
+    offspring rounded to 0 or 1, and the other takes what is left into the next round.
+    """
+
+    def __call__(self, log_weights: Tensor, noise: Noise) -> Tensor:
+        weights = widen(log_weights.exp())
+        batch_size, size = weights.shape
+        expected = weights / weights.sum(-1, keepdim=True) * size
+        copies = expected.floor()
+        entrants = 1 << (size - 1).bit_length()
+        uniforms = noise.uniform((batch_size, entrants), weights.dtype)
+        fractions = torch.nn.functional.pad(expected - copies, (0, entrants - size))
+        owners = torch.arange(entrants, device=weights.device).clamp(max=size - 1)
+        owners = owners.expand(batch_size, -1)
+        while entrants := entrants // 2:
+            left, total = fractions[:, 0::2], fractions[:, 0::2] + fractions[:, 1::2]
+            whole = total >= 1
+            chance = torch.where(whole, (1 - left) / (2 - total), left / total)
+            left_stays = uniforms[:, entrants : 2 * entrants] < chance
+            settled = torch.where(left_stays, owners[:, 1::2], owners[:, 0::2])
+            owners = torch.where(left_stays, owners[:, 0::2], owners[:, 1::2])
+            copies = copies.scatter_add(1, settled, whole.to(copies.dtype))
+            fractions = total - whole.to(total.dtype)
+        # The fractions sum to a whole number, so the last one is 0 or 1 but for rounding.
+        return _list_copies(copies.scatter_add(1, owners, size - copies.sum(-1, keepdim=True)))
+
+
+class Killing(Resampler):
+    """Particle i stays in place with chance wᵢ / max w; a multinomial draw replaces it if not."""
+
+    def __call__(self, log_weights: Tensor, noise: Noise) -> Tensor:
+        weights = widen(log_weights.exp())
+        uniform = noise.uniform(weights.shape, weights.dtype)
+        stays = uniform < weights / weights.amax(-1, keepdim=True)
+        places = torch.arange(weights.shape[1], device=weights.device)
+        return places.where(stays, Multinomial()(log_weights, noise))
+
+    def log_prob(self, log_weights: Tensor, ancestors: Tensor) -> Tensor:
+        weights = widen(log_weights).exp()
+        survival = weights / weights.amax(-1, keepdim=True)
+        in_place = ancestors == torch.arange(weights.shape[1], device=weights.device)
+        chances = survival * in_place + (1 - survival) * weights.gather(1, ancestors)
+        return _finite_log(chances).sum(-1)
+
+
+def _list_copies(copies: Tensor) -> Tensor:
+    """Each index as often as `copies [B, N]` says, in order; then N in the places left over."""
+    ends = copies.cumsum(-1)
+    places = torch.arange(ends.shape[1], dtype=ends.dtype, device=ends.device).expand_as(ends)
+    return torch.searchsorted(ends, places.contiguous(), right=True)
+
+
+def _offset_ranges(log_weights: Tensor, ancestors: Tensor) -> tuple[Tensor, Tensor]:
+    """The lowest and highest offset `[B, N]` in each stratum that gives its ancestor."""
+    size = log_weights.shape[1]
+    cdf = torch.nn.functional.pad(widen(log_weights).exp().cumsum(-1), (1, 0))
+    edges = cdf / cdf[:, -1:] * size
+    strata = torch.arange(size, device=edges.device)
+    lowest, highest = edges.gather(1, ancestors) - strata, edges.gather(1, ancestors + 1) - strata
+    return lowest.clamp(min=0), highest.clamp(max=1)
+
+
+def _finite_log(chances: Tensor) -> Tensor:
+    return chances.clamp(min=torch.finfo(chances.dtype).tiny).log()
 
 
 def widen(weights: Tensor) -> Tensor:

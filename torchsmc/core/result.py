@@ -98,7 +98,9 @@ class Result:
         """`[B, N, T]`: the index, at each step, of each final particle's ancestor."""
         ancestors = self._history("lineages").ancestors
         if ancestors is None:
-            raise ValueError("This gradient rule blends particles, so they have no ancestors.")
+            raise ValueError(
+                "This gradient rule blends particles or their weights, so they have no ancestors."
+            )
         batch_size, num_steps, size = ancestors.shape
         lineages = ancestors.new_empty(num_steps, batch_size, size)
         lineages[-1] = torch.arange(size, device=ancestors.device)

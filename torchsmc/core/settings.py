@@ -6,7 +6,11 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from torchsmc.core import resampling
+from torchsmc.core.gradients.marginal import Marginal
 from torchsmc.core.gradients.rule import GradientRule, Pathwise, StopGradient
+from torchsmc.core.gradients.score import Score
+from torchsmc.core.gradients.soft import Soft
+from torchsmc.core.gradients.transport import Transport
 from torchsmc.core.resampling import Resampler
 
 Part = TypeVar("Part")
@@ -16,10 +20,16 @@ RESAMPLERS: dict[str, type[Resampler]] = {
     "stratified": resampling.Stratified,
     "systematic": resampling.Systematic,
     "residual": resampling.Residual,
+    "ssp": resampling.SSP,
+    "killing": resampling.Killing,
 }
 GRADIENTS: dict[str, type[GradientRule]] = {
     "pathwise": Pathwise,
     "stop_gradient": StopGradient,
+    "score": Score,
+    "soft": Soft,
+    "transport": Transport,
+    "marginal": Marginal,
 }
 
 

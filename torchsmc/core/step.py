@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 from torchsmc.core.densities import log_density
 from torchsmc.core.noise import Noise
 from torchsmc.core.sampling import draw
+from torchsmc.core.support import is_discrete
 from torchsmc.core.tree import Tree
 
 if TYPE_CHECKING:
@@ -34,6 +35,8 @@ class Ledger:
     history: bool = False  # whether the sweep keeps history
     draws: list[Tensor] = field(default_factory=list)  # log q of draws without `rsample`
     imputations: list[Tensor] = field(default_factory=list)  # the same, of imputed observations
+    selections: list[Tensor] = field(default_factory=list)  # the same, of choices among particles
+    discrete_draw: bool = False  # whether any draw was of a discrete family
     learned_draw: bool = False  # whether one of `draws` is from a proposal with parameters
     records: dict[str, Tree] = field(default_factory=dict)
 
@@ -95,6 +98,8 @@ class Step:
         """
         value = draw(distribution, self.shape, self.noise)
         value = value.to(self.t.device, self.dtype if value.is_floating_point() else None)
+        if not distribution.has_rsample and is_discrete(distribution):
+            self.ledger.discrete_draw = True
         if not distribution.has_rsample and torch.is_grad_enabled():
             score = log_density(distribution, value)
             if score.requires_grad:

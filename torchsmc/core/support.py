@@ -31,6 +31,12 @@ def bounded_support(distribution: td.Distribution) -> constraints.Constraint | N
     return None if inner is constraints.real or constraints.is_dependent(inner) else support
 
 
+def is_discrete(distribution: td.Distribution) -> bool:
+    """Whether the declared support is discrete."""
+    support = bounded_support(distribution)
+    return support is not None and support.is_discrete
+
+
 def outside(distribution: td.Distribution, value: Tensor) -> Tensor | None:
     """True for each event of `value` that has no mass; None if every value has. NaN is inside."""
     support = bounded_support(distribution)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsmc.core.checks import NumericalError
+from torchsmc.core.gradients.marginal import Marginal
 from torchsmc.core.gradients.rule import GradientRule
 from torchsmc.core.kernel import Carry, Kernel, Outputs
 from torchsmc.core.loop import check_request, run_loop
@@ -65,6 +66,8 @@ def sweep(
         gradient=gradient,
         compiled=compiled,
     )
+    if isinstance(settings.gradient, Marginal):
+        raise ValueError("gradient='marginal' needs a model's densities. Use it through SMC.")
     size = positive_int(batch_size, "batch_size"), positive_int(num_steps, "num_steps")
     for leaf in leaves(data):
         if leaf.shape[:2] != size:
@@ -99,7 +102,7 @@ def run_sweep(
     rewind = random_state_restorer(device)
     carry, outputs = run_loop(kernel, schedule, state, noise)
     increments = schedule.restore(outputs["increment"])
-    if _is_faulty(increments, targets.view(carry.particles)):
+    if targets.raises_on_faults and _is_faulty(increments, targets.view(carry.particles)):
         rewind()
         _explain_fault(kernel, schedule, state, noise, increments)
 

@@ -50,15 +50,33 @@ class GradientRule:
         return _Refuse.apply(increments, scores)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}()"
+        options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({options})"
 
 
 class Pathwise(GradientRule):
-    """Differentiates through the draws and leaves out the resampling term."""
+    """Differentiates through the draws and leaves out the resampling term.
+
+    The gradient is that of log Ẑ with the noise and the ancestors held fixed. It is biased for
+    ∇ log Z at any N, but has the least variance.
+
+    Example:
+        >>> import torchsmc
+        >>> model = torchsmc.models.NonlinearBenchmark()
+        >>> smc = torchsmc.SMC(model, num_particles=8, gradient="pathwise")
+    """
 
 
 class StopGradient(GradientRule):
-    """Gives each offspring the weight w / stop(w), so that the gradient estimates ∇ log Z."""
+    """Gives each offspring the weight w / stop(w), so that the gradient estimates ∇ log Z.
+
+    ∇Ẑ is unbiased for ∇Z, so the bias of ∇ log Ẑ vanishes as N grows (Ścibior and Wood 2021).
+
+    Example:
+        >>> import torchsmc
+        >>> model = torchsmc.models.NonlinearBenchmark()
+        >>> smc = torchsmc.SMC(model, num_particles=8, gradient="stop_gradient")
+    """
 
     def resample(self, ancestors: Tensor, resampler: Resampler, step: Step) -> tuple[Tree, Tensor]:
         particles, log_weights, resampled = step.previous
@@ -67,13 +85,16 @@ class StopGradient(GradientRule):
         return take(particles, ancestors), uniform.where(resampled[:, None], log_weights)
 
     def weigh_draws(self, log_weights: Tensor, step: Step) -> tuple[Tensor, Tensor | None]:
-        if step.ledger.learned_draw:
+        ledger = step.ledger
+        if ledger.learned_draw:
             warnings.warn(
                 "The proposal cannot be reparameterized, so gradient='stop_gradient' gives it no "
-                "gradient. Freeze it, or learn it with gradient='score' or the inclusive KL.",
+                "gradient, nor does 'marginal'. Freeze it, or learn it with gradient='score' or "
+                "the inclusive KL.",
                 stacklevel=1,
             )
-        return with_gradient_of(log_weights, step.ledger.draws + step.ledger.imputations), None
+        terms = ledger.draws + ledger.imputations + ledger.selections
+        return with_gradient_of(log_weights, terms), None
 
 
 def with_gradient_of(value: Tensor, terms: list[Tensor]) -> Tensor:
