@@ -16,6 +16,7 @@ read: # options of read_series; null: found out from the file
   skip_footer: null
   date_format: null
   missing: null
+  empty_rows: null
   max_bytes: null
 log_returns: false
 standardize: auto # auto: for a shipped model of real values, but not for a class of your own

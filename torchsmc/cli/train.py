@@ -49,7 +49,7 @@ def main(argv: list[str]) -> None:
     # A class of one's own must not be handed the arguments of the default class.
     own = [
         f"{part}=custom"
-        for part in ("model", "proposal", "twist")
+        for part in ("model", "proposal", "twist", "objective")
         if f"{part}._target_" in given and part not in given
     ]
     run_hydra(_train, "train", [*own, *argv], _help(argv))

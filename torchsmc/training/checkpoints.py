@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchsmc import SMC
+from torchsmc.core.files import save_atomically
 from torchsmc.data import Series, Standardizer, read_series
 from torchsmc.training.building import explained
-from torchsmc.training.folder import RunFolder, save_atomically
+from torchsmc.training.folder import RunFolder
 from torchsmc.training.layers import build_data, build_layer, variant
 from torchsmc.training.sequences import Sequences
 from torchsmc.training.standardized import in_data_units

@@ -101,10 +101,8 @@ def log_results(folder: Path, config: Mapping[str, Any], metrics: Mapping[str, f
 
 
 def _is_main(name: str) -> bool:
-    return (
-        name.endswith(("/log_z", "/log_z_per_step"))
-        or (name.startswith("test/")
-        and name.endswith(("_log_z", "/ess")))
+    return name.endswith(("/log_z", "/log_z_per_step")) or (
+        name.startswith("test/") and name.endswith(("_log_z", "/ess"))
     )
 
 

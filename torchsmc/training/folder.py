@@ -1,6 +1,5 @@
-"""A run folder: its layout, its one writer, and writes that are whole or not at all."""
+"""A run folder: its layout, and its one writer."""
 
-import io
 import itertools
 import json
 import math
@@ -13,35 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import filelock
-import torch
 from omegaconf import OmegaConf
 
+from torchsmc.core.files import write_atomically
 from torchsmc.training.building import ConfigError, explained
-
-
-def write_atomically(path: Path, content: bytes) -> None:
-    """Replace ``path``, so that a crash at any moment leaves the old or the new file."""
-    # Beside the target, since a rename is atomic only within one file system.
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        with suppress(OSError):
-            partial.unlink()
-        reason = error.strerror or error
-        raise OSError(f"cannot write {path}: {reason}; any earlier version is intact") from error
-
-
-def save_atomically(path: Path, data: Mapping[str, Any]) -> None:
-    """``torch.save``, atomically."""
-    buffer = io.BytesIO()
-    torch.save(data, buffer)
-    write_atomically(path, buffer.getvalue())
 
 
 def escaped(value: Any) -> Any:

@@ -20,11 +20,12 @@ from pytorch_lightning.plugins.environments import ClusterEnvironment
 from pytorch_lightning.strategies import DDPStrategy
 
 from torchsmc import SMC
+from torchsmc.core.files import save_atomically
 from torchsmc.data import Series
 from torchsmc.training import checkpoints, dashboard, progress
 from torchsmc.training.building import ConfigError, build, check_arguments, explained
 from torchsmc.training.diagnostics import Diagnostics
-from torchsmc.training.folder import RunFolder, escaped, new_run_path, save_atomically
+from torchsmc.training.folder import RunFolder, escaped, new_run_path
 from torchsmc.training.layers import build_layer, build_part
 from torchsmc.training.module import NUMERICAL_ERRORS, SMCModule
 from torchsmc.training.persistence import Persistence, PlainCheckpointIO

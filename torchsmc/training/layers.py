@@ -14,6 +14,7 @@ from torchsmc.core.step import Step
 from torchsmc.core.tree import Tree, leaves
 from torchsmc.training.building import ConfigError, build, check_keys, explained
 from torchsmc.training.seeding import seeded
+from torchsmc.training.settings import require
 
 PARTS = ("model", "proposal", "twist")
 _OPTIONS = ("num_particles", "resampler", "ess_threshold", "gradient", "recompute", "truncate")
@@ -48,6 +49,8 @@ def build_data(data: Mapping[str, Any], dtype: str, *, allow: Collection[str] | 
 def build_layer(config: Mapping[str, Any], *, allow: Collection[str] | None) -> SMC:
     """The untrained layer of a resolved config. It is not compiled."""
     check_keys(config["smc"], (*_OPTIONS, "compile"), "smc")
+    compiles = config["smc"].get("compile", False)
+    require(isinstance(compiles, bool), "smc.compile", compiles, "true or false")
     options = {name: value for name, value in config["smc"].items() if name != "compile"}
     parts = {key: build_part(config, key, allow=allow) for key in PARTS}
     with explained("smc"), seeded(config["seed"], "build smc"), _default_dtype(config["dtype"]):

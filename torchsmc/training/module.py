@@ -104,7 +104,8 @@ class SMCModule(LightningModule):
             buffer.copy_(before)
         self.skipped_steps += 1
         self.skipped_in_a_row += 1
-        if self.skipped_in_a_row >= self.optimization.updates.max_skipped_steps:
+        limit = min(self.optimization.updates.max_skipped_steps, self.trainer.max_steps)
+        if self.skipped_in_a_row >= limit:
             raise FloatingPointError(
                 f"training stopped at step {self.global_step + 1} after {self.skipped_in_a_row} "
                 f"non-finite steps in a row: {self._fault or 'the gradient is not finite'}. "

@@ -36,7 +36,10 @@ def resumed_config(path: str, overrides: Sequence[str] = ()) -> DictConfig:
                     f"resume cannot switch to {key}={value}; set single keys, such as "
                     "trainer.devices=2, or begin a new run with start_from"
                 )
-        elif key not in ("resume", "data.path"):  # The folder holds the table itself.
+        elif key == "data.path" and folder.data.exists():
+            if str(value) != str(stored["data"]["path"]):
+                raise ConfigError("a run resumes on its own copy of the data; leave out data.path")
+        elif key != "resume":
             _change(config, key, value, adds=override.is_add() or override.is_force_add())
     for target in targets_in(stored):
         if not _in_working_folder(target, folder):
