@@ -59,6 +59,11 @@ def test_an_id_that_only_numbers_the_rows_is_no_value(tmp_path):
     assert series.values.tolist() == [[[5], [6]]]
 
 
+def test_ids_that_differ_only_in_letter_case_get_a_warning(tmp_path):
+    with pytest.warns(DataWarning, match="North, north look alike"):
+        read_series(write(tmp_path / "a.csv", "id,y\nnorth,1\nnorth,2\nNorth,3\n"))
+
+
 def test_shuffled_rows_are_sorted_with_a_warning(tmp_path):
     with pytest.warns(DataWarning, match="not in order"):
         series = read_series(write(tmp_path / "a.csv", "t,y\n2,6\n1,5\n3,7\n"))

@@ -67,6 +67,8 @@ SAME_TABLE = {
     "details": "Exported,2021-05-05\nRows,4\n" + CLEAN,
     "comments": "# from a script\n" + CLEAN + "# the end\n",
     "group names": "When,Values,\n" + CLEAN,
+    "full group names": "When,Shop,Shop\n" + CLEAN,
+    "two encodings": "Ökonomie\n".encode("cp1252") + CLEAN.encode(),
     "units": HEADER + ",(USD),[kg]\n" + BODY,
     "separator hint": "sep=;\n" + GERMAN,
     "footer": CLEAN + "\nSource: the exchange, 2021\nAll rights reserved\n",

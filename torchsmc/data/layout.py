@@ -151,6 +151,8 @@ def _choose_header(
         return last, last + 1
     upper, lower = rows.row(candidates[-2]), rows.row(last)
     filled_upper, filled_lower = sum(map(bool, upper)), sum(map(bool, lower))
+    if (named := any(map(is_time_name, lower))) != any(map(is_time_name, upper)) and len(lower) > 1:
+        return (last if named else candidates[-2]), last + 1
     units = [bool(_UNIT.fullmatch(cell)) for cell in lower if cell]
     if len(shape.used) > 1 and (sum(units) > len(units) / 2 or filled_lower < filled_upper):
         return candidates[-2], last + 1

@@ -207,6 +207,9 @@ def _number_the_series(
         cause = f"the id in column {ids.name!r} is missing; every row needs one"
         raise source.error(cause, labels.index[labels == ""][0])
     names = sorted(labels.unique(), key=lambda name: (natural_order(name), name))
+    spellings = Counter(map(fold, names))
+    if alike := [name for name in names if spellings[fold(name)] > 1]:
+        source.warn(f"the ids {abridge(alike)} look alike, but are read as different series")
     return pd.Index(names).get_indexer(labels), names
 
 

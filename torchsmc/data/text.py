@@ -18,6 +18,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_ESCAPED_TO_CP1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _ONE_COLUMN = "\x1f"  # a separator that no text holds
 _COMMENT = re.compile(r"#+(\s|$)|```")
 _NUMBER_WITH_COMMA = re.compile(r"[-+−]?([\d.]+(,\d+)?|\d{1,3}(,\d{3})+(\.\d+)?)([eE][-+]?\d+)?")
@@ -38,7 +39,8 @@ def decode(source: Source) -> str:
         if encoding is not None:
             line = raw[: error.start].count(b"\n") + 1
             raise source.error(f"the text is not valid {encoding}; set encoding", line) from None
-        text = raw.decode("cp1252", errors="replace")
+        # Byte by byte, because a file that was edited on two systems can hold both encodings.
+        text = raw.decode("utf-8", errors="surrogateescape").translate(_ESCAPED_TO_CP1252)
         source.note("not UTF-8, so read as cp1252; set encoding if names look wrong")
     if re.search(r"[\x00-\x08]", text[:4096]):
         raise source.error("this is neither text nor an xlsx, Parquet, npy or npz file")

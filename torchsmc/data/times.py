@@ -215,6 +215,6 @@ def continue_times(times: np.ndarray, count: int) -> np.ndarray:
             step = pd.offsets.MonthEnd(months)
         else:
             step = pd.DateOffset(months=months)
-    elif gap.days == 1 and dates.dayofweek.max() < 5 and gaps[-1] > gap:
+    elif gap.days == 1 and dates.day_of_week.max() < 5 and gaps[-1] > gap:
         step = pd.offsets.BDay()  # trading days, with holidays in the history
     return np.array([dates[-1] + int(k) * step for k in ahead], dtype=times.dtype)

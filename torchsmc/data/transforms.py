@@ -55,7 +55,7 @@ def levels_from_log_returns(returns: Tensor, last_level: Tensor, *, scale: float
 class Standardizer(nn.Module):
     """z = (y - mean) / std for each column, with `mean [D]` and `std [D]` as buffers.
 
-    Fit it on the training part only. The density of y is that of z times exp(`log_jacobian`).
+    Fit it on the training part only.
 
     >>> train = Series.from_sequences([torch.tensor([1.0, float("nan"), 5.0])])
     >>> standardizer = Standardizer.fit(train)
@@ -90,10 +90,3 @@ class Standardizer(nn.Module):
     def inverse(self, z: Tensor) -> Tensor:
         """y = mean + std * z."""
         return (self.mean + self.std * z).to(z.dtype)
-
-    def log_jacobian(self, y: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """`[B, T]`: minus the sum of log std over the entries of `y [B, T, D]` that are present."""
-        counted = ~y.isnan()
-        if lengths is not None:
-            counted = counted & within_lengths(lengths, y.shape[1])
-        return -(counted * self.std.log()).sum(dim=-1).to(y.dtype)
