@@ -15,6 +15,7 @@ output_dir: null # null: a new folder under runs/
 resume: null # the folder of a run to continue
 start_from: null # a run or checkpoint whose matching weights are copied in before training
 allow: [] # your own classes or modules that a stored run may build
+learn_model: auto # auto: true for data from a file; simulated data trains only the proposal
 seed: 0
 dtype: float32
 threads: null # null: torch's default, shared among the ranks

@@ -33,7 +33,7 @@ examples:
   torchsmc train
   torchsmc train data=table data.path=sales.csv output_dir=runs/sales
   torchsmc train resume=runs/sales
-  torchsmc train model._target_=my_file.MyModel +model.size=3 objective.learn_model=true
+  torchsmc train model._target_=my_file.MyModel +model.size=3 learn_model=true
   torchsmc train trainer=ddp_cpu
   torchsmc train --multirun smc.num_particles=4,8,16
 

@@ -55,7 +55,7 @@ class SMCModule(LightningModule):
         if not trained:
             raise ConfigError(
                 "there is nothing to train: choose a proposal with parameters, or a model with "
-                "parameters and objective.learn_model=true"
+                "parameters and learn_model=true"
             )
         self.optimization = Optimization(trained, optimizer)
         self.skipped_steps = 0

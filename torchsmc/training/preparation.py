@@ -18,7 +18,7 @@ from torchsmc.training.sequences import Sequences
 from torchsmc.training.settings import Settings, require, split
 
 GROUPS = ("data", *PARTS, "objective", "smc", "optimizer", "trainer")
-_OTHER_KEYS = ("output_dir", "resume", "start_from", "dims", "choices")
+_OTHER_KEYS = ("output_dir", "resume", "start_from", "learn_model", "dims", "choices")
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,10 @@ def prepare(composed: DictConfig, series: Series | None = None) -> Prepared:
     require(isinstance(data, SequenceData), "data", type(data).__name__, "a SequenceData")
     if isinstance(data, FileData):
         data.series = series
+    if config.learn_model == "auto":
+        config.learn_model = isinstance(data, FileData)
+    learns = config.learn_model
+    require(isinstance(learns, bool), "learn_model", learns, "true, false or auto")
     raw = data.load()
     series = data.series if isinstance(data, FileData) else None
 

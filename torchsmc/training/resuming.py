@@ -12,7 +12,17 @@ from torchsmc.training.building import ConfigError, check_keys, locate, targets_
 from torchsmc.training.folder import RunFolder, escaped
 
 # What the stored weights, the optimizer's state and the order of the data depend on.
-_FIXED = ("model", "proposal", "twist", "data", "dims", "seed", "dtype", "optimizer._target_")
+_FIXED = (
+    "model",
+    "proposal",
+    "twist",
+    "data",
+    "dims",
+    "learn_model",
+    "seed",
+    "dtype",
+    "optimizer._target_",
+)
 
 
 def resumed_config(path: str, overrides: Sequence[str] = ()) -> DictConfig:
