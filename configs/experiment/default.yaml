@@ -1,2 +1,5 @@
 # @package _global_
-# The default job is what the groups give by themselves.
+# What `python train.py` adds to the groups' own defaults.
+optimizer:
+  lr: 1.0e-2
+  schedule: { steps: 600 }

@@ -1,0 +1,2 @@
+defaults: [vsmc, _self_]
+bound: elbo

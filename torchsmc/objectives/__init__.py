@@ -1,0 +1,14 @@
+"""Losses that train a layer's proposal, twist and model."""
+
+from torchsmc.objectives.amortized import AmortizedInference
+from torchsmc.objectives.base import Loss, Objective
+from torchsmc.objectives.inclusive import InclusiveKL
+from torchsmc.objectives.vsmc import VSMC
+
+__all__ = [
+    "VSMC",
+    "AmortizedInference",
+    "InclusiveKL",
+    "Loss",
+    "Objective",
+]

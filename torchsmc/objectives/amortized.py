@@ -1,0 +1,88 @@
+"""Learning a proposal from the model's own simulations."""
+
+import torch
+from torch import Tensor, nn
+
+from torchsmc.core import model_calls
+from torchsmc.core.batch import Batch, make_batch
+from torchsmc.core.densities import log_density
+from torchsmc.core.filter import Filter
+from torchsmc.core.layer import SMC, settings_of
+from torchsmc.core.model_calls import Particles
+from torchsmc.core.simulation import simulate
+from torchsmc.core.step import Step
+from torchsmc.core.tree import Tree, tree_map
+from torchsmc.objectives.base import (
+    Loss,
+    Objective,
+    only_through,
+    per_observed_step,
+    require_density,
+)
+
+
+class AmortizedInference(Objective):
+    """Minimize the inclusive KL on average over the model's data, with an unbiased gradient.
+
+        loss = −Σₜ log q(xₜ | past, y),    (x, y) ~ model
+
+    The batch lends only its shape, lengths, inputs and pattern of missing values. Nothing is
+    filtered, so `result` is None. Simulations say nothing about the model that made them, and
+    `learn_model=True` is refused.
+
+    Example:
+        >>> import torch, torchsmc
+        >>> model = torchsmc.models.NonlinearBenchmark()
+        >>> proposal = torchsmc.proposals.AmortizedProposal(1, 1)
+        >>> smc = torchsmc.SMC(model, proposal=proposal, num_particles=32)
+        >>> torchsmc.objectives.AmortizedInference()(smc, torch.zeros(16, 10)).loss.backward()
+    """
+
+    def __init__(self, *, learn_model: bool = False) -> None:
+        if learn_model:
+            raise ValueError(
+                "AmortizedInference trains on the model's own simulations, from which the model "
+                "cannot learn. Set learn_model to false, or use VSMC or InclusiveKL."
+            )
+        super().__init__()
+
+    def evaluate(self, smc: SMC, batch: Batch) -> Loss:
+        parameters = self.trainable(smc)
+        settings = settings_of(smc, num_particles=1, ess_threshold=0, gradient="pathwise")
+        size, num_steps = batch.y.shape[:2]
+        drawn = simulate(
+            smc.model, size, num_steps, inputs=_held(batch), compiled=settings.compiled
+        )
+        x, y = tree_map(
+            lambda leaf: leaf.to(batch.dtype) if leaf.is_floating_point() else leaf, drawn
+        )
+        simulated = make_batch(
+            smc.model, y, lengths=batch.lengths, inputs=batch.inputs, mask=batch.mask
+        )
+        targets = _GivenPath(smc.model, smc.proposal, smc.twist)
+        log_q = targets.run(simulated, settings, extra=(x, y)).log_z
+        return Loss(only_through(per_observed_step(-log_q.sum(), batch), parameters), None)
+
+    def trainable(self, smc: SMC) -> list[nn.Parameter]:
+        if smc.proposal is None:
+            raise ValueError("AmortizedInference trains a proposal, and the layer has none.")
+        require_density(smc, self)
+        return super().trainable(smc)
+
+
+class _GivenPath(Filter):
+    """One particle follows the states and observations in `extra`; its weight is their log q."""
+
+    def move(self, past: Tree, shape: torch.Size | None, step: Step) -> tuple[Particles, Tensor]:
+        x, y = step.data["extra"]
+        proposal = self.proposal_of(model_calls.prior_of(past, step, shape), past, step)
+        return model_calls.remember(x, y, past, step), log_density(proposal, x)
+
+
+def _held(batch: Batch) -> Tensor | None:
+    """The inputs with each sequence's last one repeated, since a model may not accept zeros."""
+    if batch.inputs is None:
+        return None
+    steps = torch.arange(batch.y.shape[1], device=batch.y.device)
+    sequences = torch.arange(len(batch.y), device=batch.y.device)[:, None]
+    return batch.inputs[sequences, torch.minimum(steps, batch.lengths[:, None] - 1)]

@@ -1,0 +1,114 @@
+"""The inclusive KL divergence from the posterior to the proposal, by SMC gradients."""
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from torchsmc.core.batch import Batch
+from torchsmc.core.densities import log_density
+from torchsmc.core.filter import Filter
+from torchsmc.core.gradients.rule import with_gradient_of
+from torchsmc.core.layer import SMC, settings_of
+from torchsmc.core.model_calls import Particles
+from torchsmc.core.result import Result
+from torchsmc.core.step import Step
+from torchsmc.core.tree import Tree
+from torchsmc.objectives.base import (
+    Loss,
+    Objective,
+    guide_parameters,
+    only_through,
+    per_observed_step,
+    require_density,
+)
+
+WEIGHTS = ("auto", "final", "step")
+
+
+class InclusiveKL(Objective):
+    """Minimize KL(p(x₁:T | y) ‖ q) by raising the weighted log density of the layer's particles.
+
+        loss = −Σₜ Σᵢ wⁱ log q(xₜⁱ | pastⁱ)    [ − Σₜ Σᵢ wⁱ log f(xₜⁱ | pastⁱ) g(yₜ | xₜⁱ, pastⁱ) ]
+
+    Particles and weights are held fixed, so discrete and mixture proposals learn too, and the
+    layer's `gradient` plays no part. A twist is used, but not trained.
+
+    Args:
+        weights: "final" weighs whole trajectories by their last weights, which is right as N
+            grows. "step" uses each step's own weights, which have less variance but aim at that
+            step's target: the filtering distribution (NASMC), or under a good twist the smoothing
+            one (NAS-X). "auto" is "step" under a twist and "final" without.
+        learn_model: Add the term in brackets, whose gradient estimates −∇ log p(y). Each term
+            reaches only its own part's parameters.
+
+    Example:
+        >>> import torchsmc
+        >>> model = torchsmc.models.NonlinearBenchmark()
+        >>> proposal = torchsmc.proposals.AmortizedProposal(1, 1)
+        >>> smc = torchsmc.SMC(model, proposal=proposal, num_particles=32)
+        >>> torchsmc.objectives.InclusiveKL()(smc, model.simulate(4, 10)[1]).loss.backward()
+    """
+
+    def __init__(self, *, weights: str = "auto", learn_model: bool = False) -> None:
+        super().__init__(learn_model=learn_model)
+        if weights not in WEIGHTS:
+            raise ValueError(f"Unknown weights {weights!r}. Give one of {', '.join(WEIGHTS)}.")
+        self.weights = weights
+
+    def evaluate(self, smc: SMC, batch: Batch) -> Loss:
+        self._check(smc)
+        targets = _FixedDraws(smc.model, smc.proposal, smc.twist)
+        result = targets.run(batch, settings_of(smc, gradient="pathwise"), history=True)
+        by_step = self.weights == "step" or (self.weights == "auto" and smc.twist is not None)
+        weights = _posterior_weights(result, by_step)
+
+        def term(name: str) -> Tensor:
+            total = (weights * result.records[name].masked_fill(weights == 0, 0)).sum()
+            return per_observed_step(-total, batch)
+
+        loss = only_through(term("log_q"), guide_parameters(smc, smc.proposal))
+        return Loss(loss + term("log_p") if self.learn_model else loss, result)
+
+    def trainable(self, smc: SMC) -> list[nn.Parameter]:
+        self._check(smc)
+        return super().trainable(smc)
+
+    def _check(self, smc: SMC) -> None:
+        require_density(smc, self)
+        if self.learn_model and self.weights == "step" and smc.twist is None:
+            raise ValueError(
+                "Without a twist, weights='step' ignores what later observations say of a state, "
+                "so the model would converge to wrong values. Use weights='final', or a twist."
+            )
+
+
+class _FixedDraws(Filter):
+    """Records log q and log f·g `[B, N]` of particles that carry no gradient."""
+
+    def draw(self, proposal: Distribution, step: Step) -> Tensor:
+        with torch.no_grad():
+            x = step.sample(proposal)
+        step.record("log_q", log_density(proposal, x).expand(step.shape))
+        return x
+
+    def log_twist(self, past: Tree, step: Step) -> Tensor:
+        return super().log_twist(past, step).detach()
+
+    def move(self, past: Tree, shape: torch.Size | None, step: Step) -> tuple[Particles, Tensor]:
+        particles, gain = super().move(past, shape, step)
+        log_p = gain + step.ledger.records["log_q"]
+        log_p = log_p if particles.log_twist is None else log_p - particles.log_twist
+        # An observation drawn in place of a missing one is one more latent variable.
+        step.record("log_p", with_gradient_of(log_p, step.ledger.imputations))
+        step.ledger.imputations.clear()
+        return particles, gain.detach()
+
+
+def _posterior_weights(result: Result, by_step: bool) -> Tensor:
+    """`[B, T, N]`: each step's own weights, or the final weight of a particle's descendants."""
+    assert result.history is not None
+    weights = result.history.log_weights.detach().exp()
+    if by_step:
+        return weights
+    final = result.log_weights.detach().exp().unsqueeze(1).expand_as(weights)
+    return torch.zeros_like(weights).scatter_add(2, result.lineages().transpose(1, 2), final)
