@@ -1,12 +1,148 @@
-"""Runs a stretch of steps on the compiled path."""
+"""Runs a stretch of steps on the compiled path, and decides when to compile."""
 
+import warnings
+import weakref
+from collections import OrderedDict
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchsmc.core.fast.compile import CHANGES_ATTRIBUTES, compile_step
+from torchsmc.core.fast.errors import StepFailed, Untraceable
+from torchsmc.core.fast.fingerprint import Fingerprint
+from torchsmc.core.fast.flat import name_all
+from torchsmc.core.fast.padding import pad
+from torchsmc.core.fast.program import Program, Stretch
+from torchsmc.core.fast.scan import with_role
 from torchsmc.core.kernel import Carry, Kernel, Outputs
 from torchsmc.core.noise import NoiseSource
-from torchsmc.core.schedule import Schedule
+from torchsmc.core.schedule import Row, Schedule
+from torchsmc.core.sweep import random_state_restorer
+from torchsmc.core.tree import Tree, leaves, rebuild, tree_map
+
+_MOST_FAMILIES = 64
+_MOST_VARIANTS = 16
+# A program serves batches down to this fraction of its own, and any at all while it is small.
+_LEAST_OCCUPANCY = 1 / 8
+_SMALL_BATCH_PARTICLES = 2048
+
+
+@dataclass
+class _Family:
+    """The programs of steps that differ only in Python numbers and in the batch size."""
+
+    variants: dict[Hashable, dict[int, Program | str]] = field(default_factory=dict)
+    refusal: str | None = None  # a reason that holds whatever the numbers are
+
+
+_families: OrderedDict[Hashable, _Family] = OrderedDict()
+_warned: weakref.WeakKeyDictionary[nn.Module, set[str]] = weakref.WeakKeyDictionary()
 
 
 def run_compiled(
     kernel: Kernel, carry: Carry, schedule: Schedule, start: int, stop: int, noise: NoiseSource
 ) -> tuple[Carry, Outputs] | None:
     """The carry and the outputs `[stop - start, B, *]`; None if the steps must run eagerly."""
-    return None
+    rows = tree_map(lambda leaf: leaf[start:stop], schedule.rows)
+    try:
+        fingerprint = Fingerprint(kernel.targets, kernel.settings)
+        program = _program_for(kernel, carry, rows, fingerprint)
+    except Untraceable as reason:
+        _warn_once(kernel, f"runs eagerly, because {reason}")
+        return None
+
+    own = name_all("fixed/own", fingerprint.tensors)
+    inputs = name_all("carry/", leaves(carry)) | name_all("row/data", leaves(rows))
+    inputs |= {name: own[name] for name in program.plan.tensors_used}
+    rewind = random_state_restorer(noise.device)
+    try:
+        with torch.autocast(noise.device.type, enabled=False):
+            results = program(inputs, Stretch(start, stop, noise))
+    except StepFailed:
+        rewind()
+        return None
+    outputs = rebuild(program.plan.layout, with_role("out/", results).values())
+    return rebuild(carry, with_role("carry/", results).values()), outputs
+
+
+def _program_for(kernel: Kernel, carry: Carry, rows: Row, fingerprint: Fingerprint) -> Program:
+    device = rows.t.device
+    key = (
+        fingerprint.structure,
+        (kernel.dtype, kernel.history, kernel.settings.num_particles, device),
+        (torch.is_grad_enabled(), torch.get_num_threads()),
+        torch.is_autocast_enabled(device.type) and torch.get_autocast_dtype(device.type),
+        _describe(carry, 1),
+        _describe(rows, 2),
+    )
+    family = _families.setdefault(key, _Family())
+    _families.move_to_end(key)
+    if len(_families) > _MOST_FAMILIES:
+        _families.popitem(last=False)
+    if family.refusal is not None:
+        raise Untraceable(family.refusal)
+    if fingerprint.numbers not in family.variants and len(family.variants) >= _MOST_VARIANTS:
+        raise Untraceable("a Python number in its modules keeps changing; hold it in a buffer")
+
+    by_size = family.variants.setdefault(fingerprint.numbers, {})
+    if kernel.batch_size not in by_size:
+        row = tree_map(lambda leaf: leaf[0], rows)
+        by_size[kernel.batch_size] = _compile(kernel, carry, row, fingerprint, by_size)
+    program = by_size[kernel.batch_size]
+    if isinstance(program, str):
+        if program == CHANGES_ATTRIBUTES:
+            family.refusal = program
+        raise Untraceable(program)
+    return program
+
+
+def _compile(
+    kernel: Kernel,
+    carry: Carry,
+    row: Row,
+    fingerprint: Fingerprint,
+    by_size: dict[int, Program | str],
+) -> Program | str:
+    """A program, or the reason why there is none."""
+    size = kernel.batch_size
+    roomy = max(size / _LEAST_OCCUPANCY, _SMALL_BATCH_PARTICLES / kernel.settings.num_particles)
+    known = {other: p for other, p in sorted(by_size.items()) if isinstance(p, Program)}
+    hosts = [p.loops for other, p in known.items() if size < other <= roomy]
+    capacity = 1 << (size - 1).bit_length()
+    if not hosts and capacity > size and any(size / 2 < other < size for other in known):
+        # Batches are growing by small steps, so make room for the next ones too.
+        carry_, row_ = tree_map(partial(_grow, size=capacity), (carry, row))
+        larger = _compile(replace(kernel, batch_size=capacity), carry_, row_, fingerprint, {})
+        by_size[capacity] = larger
+        hosts = [] if isinstance(larger, str) else [larger.loops]
+    try:
+        return compile_step(kernel, carry, row, fingerprint, hosts, partial(_warn_once, kernel))
+    except Untraceable as reason:
+        return str(reason)
+    except Exception as error:  # If the fault is the model's own, the eager path raises it.
+        return f"compiling it raised {type(error).__name__}: {str(error).strip()[:300]}"
+
+
+def _grow(leaf: torch.Tensor, size: int) -> torch.Tensor:
+    return pad(leaf, (size, *leaf.shape[1:])) if leaf.dim() else leaf
+
+
+def _describe(tree: Tree, leading_axes: int) -> Any:
+    """The structure of `tree` and the types of its leaves, without their leading axes."""
+    if isinstance(tree, torch.Tensor):
+        return tree.shape[leading_axes:], tree.dtype, tree.requires_grad
+    if isinstance(tree, dict):
+        return tuple((key, _describe(value, leading_axes)) for key, value in tree.items())
+    return type(tree), *(_describe(value, leading_axes) for value in tree or ())
+
+
+def _warn_once(kernel: Kernel, what: str) -> None:
+    owner = next(kernel.targets.children(), kernel.targets)
+    said = _warned.setdefault(owner, set())
+    if what not in said:
+        said.add(what)
+        warnings.warn(f"The compiled sweep of {type(owner).__name__} {what}", stacklevel=2)

@@ -1,0 +1,92 @@
+"""Small operations rewritten as elementwise work, which the compiler can fuse.
+
+Left alone, each would be a call into ATen that costs more than all of its arithmetic.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+aten = torch.ops.aten
+
+_LONGEST_QUADRATIC = 128  # an axis this short may be scanned or searched by all pairs
+_LARGEST_UNROLLED = 3  # matrices this small are factorized entry by entry
+
+
+def _cumsum(values: Tensor, dim: int, *, dtype: torch.dtype | None = None) -> Any:
+    if not values.dim() or values.shape[dim] > 16 or not values.is_floating_point():
+        return NotImplemented
+    moved = values.to(dtype or values.dtype).movedim(dim, -1)
+    places = torch.arange(moved.shape[-1], device=values.device)
+    return moved.unsqueeze(-2).where(places <= places[:, None], 0).sum(-1).movedim(-1, dim)
+
+
+def _searchsorted(ordered: Tensor, values: Tensor, *, right: bool = False, **options: Any) -> Any:
+    if ordered.shape[-1] > _LONGEST_QUADRATIC or ordered.dim() == 1 or any(options.values()):
+        return NotImplemented
+    ordered, values = ordered.unsqueeze(-2), values.unsqueeze(-1)
+    return (ordered <= values if right else ordered < values).to(ordered.dtype).sum(-1).long()
+
+
+def _bmm(left: Tensor, right: Tensor) -> Any:
+    if len(left) == 1:
+        return (left[0] @ right[0])[None]
+    if left.shape[1] * left.shape[2] * right.shape[2] > 512 and 1 not in (
+        left.shape[1],
+        *right.shape[1:],
+    ):
+        return NotImplemented
+    return (left.unsqueeze(-1) * right.unsqueeze(1)).sum(2)
+
+
+def _solve_triangular(
+    matrix: Tensor,
+    right_side: Tensor,
+    *,
+    upper: bool,
+    left: bool = True,
+    unitriangular: bool = False,
+) -> Any:
+    size = matrix.shape[-1]
+    if size > _LARGEST_UNROLLED or unitriangular:
+        return NotImplemented
+    if not left:
+        return _solve_triangular(matrix.mT, right_side.mT, upper=not upper).mT
+    solved: dict[int, Tensor] = {}
+    for i in reversed(range(size)) if upper else range(size):
+        rest = right_side[..., i, :] - sum(matrix[..., i, j, None] * x for j, x in solved.items())
+        solved[i] = rest / matrix[..., i, i, None]
+    return torch.stack([solved[i] for i in range(size)], -2)
+
+
+def _cholesky(matrix: Tensor, *, upper: bool = False, check_errors: bool = False) -> Any:
+    size = matrix.shape[-1]
+    if size > _LARGEST_UNROLLED or upper or check_errors:
+        return NotImplemented
+    places = torch.arange(size, device=matrix.device)
+    columns: list[Tensor] = []
+    failure = torch.zeros(matrix.shape[:-2], dtype=torch.int32, device=matrix.device)
+    for j in range(size):
+        rest = matrix[..., j] - sum(column * column[..., j, None] for column in columns)
+        failure = failure.masked_fill((failure == 0) & ~(rest[..., j] > 0), j + 1)
+        columns.append((rest / rest[..., j, None].sqrt()).where(places >= j, 0))
+    return torch.stack(columns, -1), failure
+
+
+def _dropout(values: Tensor, rate: float, train: bool | None) -> Any:
+    if train is False:
+        return values.clone(), torch.ones_like(values, dtype=torch.bool)
+    kept = aten.bernoulli.p(values, 1 - rate)
+    return values * kept * (0 if rate == 1 else 1 / (1 - rate)), kept.bool()
+
+
+DECOMPOSITIONS: dict[Any, Callable[..., Any]] = {
+    aten.cumsum.default: _cumsum,
+    aten.searchsorted.Tensor: _searchsorted,
+    aten.bmm.default: _bmm,
+    aten.linalg_solve_triangular.default: _solve_triangular,
+    aten.linalg_cholesky_ex.default: _cholesky,
+    aten.native_dropout.default: _dropout,
+}

@@ -1,0 +1,73 @@
+"""Small tools for FX graphs."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A graph whose inputs and outputs have names."""
+
+    module: fx.GraphModule
+    inputs: dict[str, Tensor]  # by name, a meta tensor of the right shape and dtype
+    outputs: dict[str, Tensor]
+
+    def __call__(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        results = self.module.forward(*(values[name] for name in self.inputs))
+        return dict(zip(self.outputs, results, strict=True))
+
+    @property
+    def text(self) -> str:
+        """All that determines the compiled code."""
+        inputs = [(tuple(value.shape), value.dtype) for value in self.inputs.values()]
+        return f"{self.module.code}{inputs}"
+
+
+def extract(inputs: Mapping[fx.Node, str], outputs: Mapping[str, fx.Node]) -> Stage:
+    """The part of a graph that computes contiguous `outputs` from those `inputs` that it needs."""
+    needed: set[fx.Node] = set()
+    pending = list(outputs.values())
+    while pending:
+        node = pending.pop()
+        if node not in needed:
+            needed.add(node)
+            pending += [] if node in inputs else node.all_input_nodes
+    graph, used = fx.Graph(), [node for node in inputs if node in needed]
+    copies = {node: graph.placeholder(f"input{i}") for i, node in enumerate(used)}
+    for node in sorted(needed.difference(inputs)):
+        arguments, options = fx.map_arg((node.args, node.kwargs), copies.__getitem__)
+        copies[node] = graph.call_function(node.target, arguments, options)  # type: ignore[arg-type]
+    graph.output(tuple(graph.call_method("contiguous", (copies[n],)) for n in outputs.values()))
+    return Stage(
+        fx.GraphModule(torch.nn.Module(), graph),
+        {inputs[node]: _template(node) for node in used},
+        {name: _template(node) for name, node in outputs.items()},
+    )
+
+
+def descendants(graph: fx.Graph, sources: Iterable[fx.Node]) -> set[fx.Node]:
+    """`sources` and every node that depends on one of them."""
+    found = set(sources)
+    for node in graph.nodes:
+        if any(parent in found for parent in node.all_input_nodes):
+            found.add(node)
+    return found
+
+
+def value_of(node: fx.Node) -> Any:
+    """A stand-in, with the right shape and dtype, for what the node computes."""
+    return node.meta.get("val")
+
+
+def operator_name(node: fx.Node) -> str:
+    """Such as "mul" for any overload of `aten.mul`."""
+    return getattr(node.target, "__name__", "").partition(".")[0]
+
+
+def _template(node: fx.Node) -> Tensor:
+    value = value_of(node)
+    return torch.empty(value.shape, dtype=value.dtype, device="meta")

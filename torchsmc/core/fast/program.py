@@ -1,0 +1,157 @@
+"""A compiled step, run over a stretch of time as one differentiable operation."""
+
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchsmc.core.fast import draws
+from torchsmc.core.fast.flat import ANCESTORS, Named, gradient_name
+from torchsmc.core.fast.padding import crop, pad
+from torchsmc.core.fast.plan import Plan
+from torchsmc.core.fast.scan import Scan, with_role
+from torchsmc.core.noise import NoiseSource
+
+
+@dataclass(frozen=True)
+class Loops:
+    """The compiled loops. They hold buffers, so one thread at a time may run them."""
+
+    forward: Scan
+    backward: Scan | None
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The positions to run, and the source of their noise."""
+
+    start: int
+    stop: int
+    noise: NoiseSource
+
+
+@dataclass(frozen=True)
+class Program:
+    """A plan and loops that carry it out, which may have been compiled for a larger batch."""
+
+    plan: Plan
+    loops: Loops
+
+    def __call__(self, inputs: Named, stretch: Stretch) -> Named:
+        """The last carry and all outputs. The "row/" `inputs` have a leading time axis."""
+        if self.plan.backward is None:
+            with torch.no_grad():
+                return self.forward(inputs, stretch)[0]
+        results = _Steps.apply(self, stretch, list(inputs), *inputs.values())
+        return dict(zip(self.result_names, results, strict=True))
+
+    @property
+    def result_names(self) -> list[str]:
+        """The names of the last carry and of the step's own outputs."""
+        return list(with_role(("carry/", "out/step"), self.plan.forward.outputs))
+
+    def forward(self, inputs: Named, stretch: Stretch) -> tuple[Named, Named]:
+        """The results, and all that `backward` needs besides the inputs."""
+        plan = self.plan
+        fixed = plan.before(inputs | plan.constants)
+        values = inputs | fixed
+        if plan.select is not None:
+            template = plan.select.outputs[ANCESTORS]
+            values[ANCESTORS] = torch.zeros_like(template, device=stretch.noise.device)
+        results = self._scan(self.loops.forward, plan.forward.outputs, values, stretch, False)
+        saved = {n.replace("out/", "row/"): v for n, v in with_role("out/saved", results).items()}
+        return {name: results[name] for name in self.result_names}, saved | fixed
+
+    def backward(self, inputs: Named, saved: Named, incoming: Named, stretch: Stretch) -> Named:
+        """The gradients of the inputs, given the `incoming` gradients of the results."""
+        plan = self.plan
+        assert plan.backward is not None and plan.after is not None and self.loops.backward
+        values = with_role("row/", inputs) | saved | incoming
+        for name, template in with_role("carry/", plan.backward.outputs).items():
+            if name not in values:
+                values[name] = torch.zeros_like(template, device=stretch.noise.device)
+        results = self._scan(self.loops.backward, plan.backward.outputs, values, stretch, True)
+        totals = plan.after(inputs | plan.constants | results)
+        return with_role(("carry/", "out/"), results) | totals
+
+    def _scan(
+        self,
+        scan: Scan,
+        wanted: Mapping[str, Tensor],
+        values: Named,
+        stretch: Stretch,
+        reverse: bool,
+    ) -> Named:
+        start, stop, noise = stretch.start, stretch.stop, stretch.noise
+        # Rows that only fill up the batch get no gradient, so they add none to the parameters'.
+        values = {
+            name: pad(values[name], template.shape, zeros=name in self.plan.differentiable)
+            for name, template in scan.inputs.items()
+            if name not in self.plan.slots
+        }
+        outputs = {
+            name: torch.empty(
+                stop - start, *template.shape, dtype=template.dtype, device=noise.device
+            )
+            for name, template in with_role("out/", scan.outputs).items()
+        }
+        arrays = with_role("row/", values) | outputs
+        slots = {name: slot for name, slot in self.plan.slots.items() if name in scan.inputs}
+        length = min((slot.block_length for slot in slots.values()), default=1024)
+        edges = [start, *range(start - start % length + length, stop, length), stop]
+        chunks = list(pairwise(edges))
+
+        with self.loops.lock:
+            draws.running.recipes = self.plan.recipes
+            scan.load(values)
+            for first, last in reversed(chunks) if reverse else chunks:
+                whole = len(chunks) == 1
+                chunk = {
+                    n: a if whole else a[first - start : last - start] for n, a in arrays.items()
+                }
+                for name, slot in slots.items():
+                    offset, block = noise.block(slot, first)
+                    chunk[name] = pad(
+                        block[first - offset : last - offset], scan.inputs[name].shape
+                    )
+                scan.run(chunk, last - first, reverse=reverse)
+            results = scan.results() | outputs
+        return {
+            n: crop(results[n], template.shape) for n, template in wanted.items() if n in results
+        }
+
+
+class _Steps(torch.autograd.Function):
+    """Keeps only the carry of each step. The backward pass recomputes the steps from it."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, program: Program, stretch: Stretch, names: list[str], *tensors: Tensor
+    ) -> tuple[Tensor, ...]:
+        results, saved = program.forward(dict(zip(names, tensors, strict=True)), stretch)
+        ctx.program, ctx.stretch, ctx.names, ctx.saved_names = program, stretch, names, list(saved)
+        ctx.save_for_backward(*tensors, *saved.values())
+        ctx.mark_non_differentiable(
+            *(r for n, r in results.items() if gradient_name(n) not in program.plan.differentiable)
+        )
+        return tuple(results.values())
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        program, tensors, count = ctx.program, ctx.saved_tensors, len(ctx.names)
+        incoming = dict(zip(map(gradient_name, program.result_names), gradients, strict=True))
+        with torch.autocast(ctx.stretch.noise.device.type, enabled=False):
+            found = program.backward(
+                dict(zip(ctx.names, tensors[:count], strict=True)),
+                dict(zip(ctx.saved_names, tensors[count:], strict=True)),
+                incoming,
+                ctx.stretch,
+            )
+        return None, None, None, *(found.get(gradient_name(name)) for name in ctx.names)

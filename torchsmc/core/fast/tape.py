@@ -1,0 +1,135 @@
+"""A list of native calls on buffers that never move, which `driver.cpp` plays.
+
+This does for the CPU what a CUDA graph does: one recorded step replays with no allocation, no
+dispatch and no Python.
+"""
+
+import ctypes
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmc.core.fast.errors import StepFailed
+from torchsmc.core.fast.private import blas_product
+
+_Word = ctypes.c_int64
+_Callback = ctypes.CFUNCTYPE(_Word, ctypes.c_void_p, _Word)
+_REAL = torch.float32, torch.float64
+
+
+class Tape:
+    """Calls are added in order. The tape keeps alive every tensor that they point to."""
+
+    def __init__(self, library: ctypes.CDLL) -> None:
+        self._library = library
+        self._play = library.play
+        self._play.argtypes, self._play.restype = [ctypes.c_void_p, *[_Word] * 3], ctypes.c_bool
+        self._words: Any = []
+        self._alive: list[Any] = []
+        self._errors: list[BaseException] = []
+
+    def __len__(self) -> int:
+        return len(self._words)
+
+    def __setitem__(self, place: int, word: int) -> None:
+        self._words[place] = word
+
+    def call(self, function: Any, *arguments: Tensor | int) -> int:
+        """Add a call of a native function, or of one by name. Returns the place of its first word."""
+        function = getattr(self._library, function) if isinstance(function, str) else function
+        self._alive += [function, *arguments]
+        words = [a.data_ptr() if isinstance(a, Tensor) else int(a) for a in arguments]
+        self._words += [ctypes.cast(function, ctypes.c_void_p).value, len(words), *words]
+        return len(self._words) - len(words)
+
+    def call_python(self, function: Callable[[], Any]) -> None:
+        """Add a call back into Python, for an operation that has no native form."""
+        errors = self._errors
+
+        def guarded(words: Any, step: int) -> int:
+            try:
+                function()
+            except BaseException as error:  # It cannot cross the native frames.
+                errors.append(error)
+                return -1
+            return 0
+
+        self.call(_Callback(guarded))
+
+    def copy(self, target: Tensor, source: Tensor) -> None:
+        """target ← source."""
+        if target.is_contiguous() and source.is_contiguous() and _alike(target, source):
+            self.call("copy_bytes", target, 0, source, 0, target.nbytes)
+        else:
+            self.call_python(lambda: target.copy_(source))
+
+    def accumulate(self, total: Tensor, term: Tensor) -> None:
+        """total ← total + term, both contiguous."""
+        if total.dtype in _REAL:
+            self.call(_typed("accumulate", total), total, term, total.numel())
+        else:
+            self.call_python(lambda: total.add_(term))
+
+    def running_sum(self, result: Tensor, values: Tensor, dim: int) -> bool:
+        """result ← values.cumsum(dim), if that has a native form."""
+        plain = _alike(result, values) and values.is_contiguous() and result.is_contiguous()
+        if (
+            not plain
+            or dim not in (-1, values.dim() - 1)
+            or values.dtype not in (*_REAL, torch.long)
+        ):
+            return False
+        columns = values.shape[-1]
+        self.call(_typed("running_sum", values), result, values, values.numel() // columns, columns)
+        return True
+
+    def product(self, result: Tensor, left: Tensor, right: Tensor, bias: Tensor | None) -> bool:
+        """result ← bias + left @ right, if that has a native form."""
+        routine = blas_product(result.dtype)
+        first, second = _blas_layout(right), _blas_layout(left)
+        if routine is None or first is None or second is None or not result.is_contiguous():
+            return False
+        rows, columns = result.shape
+        if bias is not None:
+            bias = bias.expand(rows, columns)
+            if bias.stride(0) == 0 and bias[0].is_contiguous():
+                self.call("repeat_bytes", result, bias, bias[0].nbytes, rows)
+            else:
+                self.copy(result, bias)
+        # BLAS is column-major, so it is asked for the transpose, rightᵀ leftᵀ.
+        self.call(
+            _typed("product", result),
+            *(routine, first[0], second[0], columns, rows, left.shape[1]),
+            *(right, first[1], left, second[1], bias is not None, result, columns),
+        )
+        return True
+
+    def play(self, count: int = 1, *, reverse: bool = False) -> None:
+        """Make the calls `count` times. No call can be added after this."""
+        if isinstance(self._words, list):
+            self._words = (_Word * len(self._words))(*self._words)
+        if not self._play(self._words, len(self._words), count, reverse):
+            error = self._errors.pop() if self._errors else None
+            if error is not None and not isinstance(error, Exception):
+                raise error
+            raise StepFailed from error
+
+
+def _typed(name: str, tensor: Tensor) -> str:
+    return f"{name}_{str(tensor.dtype).removeprefix('torch.')}"
+
+
+def _alike(first: Tensor, second: Tensor) -> bool:
+    return first.shape == second.shape and first.dtype == second.dtype
+
+
+def _blas_layout(matrix: Tensor) -> tuple[bool, int] | None:
+    """Whether the matrix is stored by columns, and its leading dimension; None if by neither."""
+    for by_columns, view in enumerate((matrix, matrix.T)):
+        (rows, columns), (lead, unit) = view.shape, view.stride()
+        lead = columns if rows == 1 else lead
+        if (unit == 1 or columns == 1) and 0 < columns <= lead < 2**31 and 0 < rows < 2**31:
+            return bool(by_columns), lead
+    return None
