@@ -37,7 +37,7 @@ def read_npz(source: Source) -> Series:
         arrays = {name: archive[name] for name in names if wanted in (None, name)}
         lengths = archive.get("lengths")
     if len(arrays) == 1:
-        return _read_array(source, *arrays.values(), lengths)
+        return _read_array(source, arrays.popitem()[1], lengths)
     shapes = {array.shape for array in arrays.values()}
     if len(shapes) == 1 and len(shapes.pop()) == 1:
         return _read_frame(source, pd.DataFrame(arrays))

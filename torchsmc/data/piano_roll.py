@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -55,7 +56,7 @@ def read_piano_rolls(source: Source, text: str) -> Series:
     return replace(series, splits=splits, piano_roll=True)
 
 
-def _groups(source: Source, content: object) -> dict[str, list[object]]:
+def _groups(source: Source, content: object) -> dict[str, list[Any]]:
     """The pieces of each split, in the order train, valid, test."""
     if isinstance(content, list):
         return {"piece": content}

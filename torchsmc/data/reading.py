@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 from xml.etree.ElementTree import ParseError
 
 import torch
@@ -22,7 +22,6 @@ from torchsmc.data.table import fold, natural_order, table_to_series
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".prn", ".json")
 _SUFFIXES = (*_TEXT_SUFFIXES, ".xlsx", ".xlsm", ".parquet", ".pq", ".npy", ".npz")
-_Item = TypeVar("_Item")
 
 
 def read_series(
@@ -109,10 +108,10 @@ def read_series(
     return replace(series, report=_report(source, series))
 
 
-def _as_list(items: _Item | Iterable[_Item] | None) -> list[_Item] | None:
+def _as_list(items: object) -> list[Any] | None:
     if isinstance(items, Iterable) and not isinstance(items, str):
         return list(items)
-    return None if items is None else [items]  # type: ignore[list-item]
+    return None if items is None else [items]
 
 
 def _read_file(source: Source) -> Series:

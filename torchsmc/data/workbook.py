@@ -16,7 +16,8 @@ def read_grid(source: Source) -> Grid:
     """The chosen sheet, or else the only one that holds numbers."""
     with _open(source, data_only=True) as book:
         sheet = _choose_sheet(source, book.worksheets)
-        rows, blanks = [], set()
+        rows = []
+        blanks: set[str] = set()
         for cells in _rows(sheet):
             rows.append([_as_text(cell.value) for cell in cells])
             blanks.update(cell.coordinate for cell in cells if _may_be_uncomputed(cell))

@@ -72,7 +72,7 @@ def plot_genealogy(
             f"ancestors and positions must both have shape [T, N], not {list(parents.shape)} "
             f"and {positions if positions is None else list(positions.shape)}."
         )
-    steps, indices = np.indices(parents.shape)
+    indices, steps = np.meshgrid(range(parents.shape[1]), range(len(parents)))
     heights = indices if positions is None else to_numpy(positions)
     survives = steps == len(parents) - 1
     for t in range(len(parents) - 1, 0, -1):

@@ -1,0 +1,102 @@
+"""The options that the commands on a stored run share."""
+
+import argparse
+import math
+from pathlib import Path
+
+DEFAULT_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def _seed(text: str) -> int:
+    return 0 if text == "0" else positive(text)
+
+
+def _level(text: str) -> float:
+    try:
+        level = float(text)
+    except ValueError:
+        level = math.nan
+    if not 0 < level < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not between 0 and 1, as 0.95 is")
+    return level
+
+
+def make_parser(command: str, description: str | None, examples: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog=f"torchsmc {command}",
+        description=description,
+        epilog=f"examples:{examples}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.set_defaults(command=command)
+    parser.add_argument("run", type=Path, help="a run folder, or a checkpoint")
+    parser.add_argument(
+        "--data",
+        type=Path,
+        metavar="FILE",
+        help="another file or folder, read with the run's options (default: the run's own data)",
+    )
+    parser.add_argument(
+        "--output",
+        type=Path,
+        metavar="CSV",
+        help=f"the table, or a folder for it; the plot goes beside it (default: RUN/{command}.csv)",
+    )
+    parser.add_argument("--seed", type=_seed, default=0, help="decides the noise (default: 0)")
+    parser.add_argument(
+        "--allow",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a class or module of your own that the run may build; can be repeated",
+    )
+    return parser
+
+
+def add_bootstrap(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--bootstrap",
+        action=argparse.BooleanOptionalAction,
+        help="leave out the trained proposal and twist (default: as the run scores its data)",
+    )
+
+
+def add_filtering(parser: argparse.ArgumentParser, num_particles: int) -> None:
+    """The options of the commands that filter each series and report quantiles."""
+    parser.add_argument(
+        "--series",
+        nargs="+",
+        metavar="ID",
+        help="ids, or 'all' (default: all of a table; 4 held-out ones of simulated data or music)",
+    )
+    parser.add_argument(
+        "--particles",
+        type=positive,
+        default=num_particles,
+        metavar="N",
+        help="the number of particles (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--quantiles",
+        type=_level,
+        nargs="+",
+        default=DEFAULT_LEVELS,
+        metavar="LEVEL",
+        help=f"(default: {' '.join(map(str, DEFAULT_LEVELS))})",
+    )
+    add_bootstrap(parser)
+
+
+def add_inputs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--inputs",
+        type=Path,
+        metavar="FILE",
+        help="for a run with input columns: a table of them, with a row for each new step",
+    )
