@@ -32,6 +32,8 @@ class FeynmanKac(nn.Module):
 
     #: Whether `step.is_final` matters, so that the compiled loop must leave that step out.
     special_final_step = False
+    #: If False, NaN stays in the result of the sequence that it hit, for the caller to deal with.
+    raises_on_faults = True
 
     def start(self, step: Step) -> tuple[Tree, Tensor]:
         """The first particles, and their log weights log γ₁ − log q₁."""

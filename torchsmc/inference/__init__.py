@@ -4,7 +4,71 @@ Chains, nodes and replicates ride the batch axis, so many of them cost little mo
 """
 
 from torchsmc.inference.chains import Chains
+from torchsmc.inference.evaluation import Estimate, Sandwich, aide, bread, smc_log_density
+from torchsmc.inference.gibbs import particle_gibbs
+from torchsmc.inference.graphical import graphical_smc
+from torchsmc.inference.interacting import ipmcmc
+from torchsmc.inference.islands import IslandResult, independent_samplers, island_filter
+from torchsmc.inference.marginal_metropolis import choose_num_particles, pmmh
+from torchsmc.inference.metropolis import metropolis_hastings
+from torchsmc.inference.nested import nested_smc
+from torchsmc.inference.online_smoothing import paris
+from torchsmc.inference.path_chains import ConditionalDraw, conditional_smc, iterated_csmc, pimh
+from torchsmc.inference.priors import ProductPrior
+from torchsmc.inference.programs import ProgramResult, program_smc
+from torchsmc.inference.quasi_random import sqmc
+from torchsmc.inference.random_weights import random_weight_smc
+from torchsmc.inference.ranks import RankError
+from torchsmc.inference.smoothing import Marginals, backward_sample, fixed_lag
+from torchsmc.inference.static.annealing import (
+    AnnealingResult,
+    annealed_bread,
+    annealed_importance_sampling,
+)
+from torchsmc.inference.static.run import StaticResult
+from torchsmc.inference.static.smc_squared import SMCSquaredResult, smc_squared
+from torchsmc.inference.static.tempering import data_tempered_smc, tempered_smc
+from torchsmc.inference.variance import VarianceEstimate, one_run_variance
 
 __all__ = [
+    "AnnealingResult",
     "Chains",
+    "ConditionalDraw",
+    "Estimate",
+    "IslandResult",
+    "Marginals",
+    "ProductPrior",
+    "ProgramResult",
+    "RankError",
+    "SMCSquaredResult",
+    "Sandwich",
+    "StaticResult",
+    "VarianceEstimate",
+    "aide",
+    "annealed_bread",
+    "annealed_importance_sampling",
+    "backward_sample",
+    "bread",
+    "choose_num_particles",
+    "conditional_smc",
+    "data_tempered_smc",
+    "fixed_lag",
+    "graphical_smc",
+    "independent_samplers",
+    "ipmcmc",
+    "island_filter",
+    "iterated_csmc",
+    "metropolis_hastings",
+    "nested_smc",
+    "one_run_variance",
+    "paris",
+    "particle_gibbs",
+    "pimh",
+    "pmmh",
+    "program_smc",
+    "random_weight_smc",
+    "smc_log_density",
+    "smc_squared",
+    "sqmc",
+    "tempered_smc",
 ]

@@ -84,6 +84,14 @@ def run_chains(transition: Transition, plan: Plan) -> Chains:
         rewind()
 
 
+def seed_generators(seed: int, device: torch.device) -> None:
+    """Seed the generators that `random_state_restorer(device)` winds back, and no others."""
+    torch.default_generator.manual_seed(seed)
+    if device.type != "cpu":
+        state = torch.Generator(device).manual_seed(seed).get_state()
+        torch.get_device_module(device).set_rng_state(state, device)
+
+
 class _Run:
     def __init__(self, transition: Transition, plan: Plan, seed: int) -> None:
         self.transition, self.plan = transition, plan
@@ -139,11 +147,7 @@ class _Run:
                 bar.update()
 
     def reseed(self, iteration: int) -> None:
-        seed, device = self.seed + (iteration + 1) * _ITERATION_STRIDE, self.transition.device
-        torch.default_generator.manual_seed(seed)
-        if device.type != "cpu":
-            state = torch.Generator(device).manual_seed(seed).get_state()
-            torch.get_device_module(device).set_rng_state(state, device)
+        seed_generators(self.seed + (iteration + 1) * _ITERATION_STRIDE, self.transition.device)
 
     def allocate(self, draw: dict[str, Tensor]) -> dict[str, Tensor]:
         count = self.plan.num_samples
