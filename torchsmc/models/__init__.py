@@ -8,6 +8,7 @@ from torchsmc.models.kalman import GaussianMarginals
 from torchsmc.models.linear_gaussian import LinearGaussian
 from torchsmc.models.nonlinear_benchmark import NonlinearBenchmark
 from torchsmc.models.pairwise import PairwiseModel
+from torchsmc.models.piano_roll import PianoRollRNN
 from torchsmc.models.running_example import RunningExample
 from torchsmc.models.stochastic_volatility import StochasticVolatility
 from torchsmc.models.vrnn import VRNN
@@ -22,6 +23,7 @@ __all__ = [
     "LinearGaussian",
     "NonlinearBenchmark",
     "PairwiseModel",
+    "PianoRollRNN",
     "RunningExample",
     "SineDiffusion",
     "StochasticVolatility",
