@@ -1,6 +1,8 @@
 """The filter behind `gradient="marginal"`, whose targets are the marginals p(xₜ, y₁:ₜ) ψₜ."""
 
 import math
+from dataclasses import replace
+from typing import NoReturn
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +14,7 @@ from torchsmc.core.densities import into_support, log_density, log_sum_exp
 from torchsmc.core.filter import Filter
 from torchsmc.core.model import SequenceModel, StateSpaceModel
 from torchsmc.core.model_calls import Particles
+from torchsmc.core.noise import Noise, Phase
 from torchsmc.core.parts import Proposal, Twist, WeightedProposal
 from torchsmc.core.step import Step
 from torchsmc.core.tree import Tree, choose
@@ -35,10 +38,7 @@ class MarginalFilter(Filter):
                 f"has none. Use gradient='stop_gradient'."
             )
         if any(_drops_out(part) for part in (model, proposal) if part is not None):
-            raise ValueError(
-                "gradient='marginal' evaluates the transition and the proposal twice a step, and "
-                "dropout would make the two differ. Turn dropout off, or call .eval()."
-            )
+            _refuse_randomness()
 
     def extend(self, particles: Particles, step: Step) -> tuple[Particles, Tensor]:
         # `propose` divides by the last twist, inside its sum over ancestors.
@@ -51,10 +51,11 @@ class MarginalFilter(Filter):
         x = self.draw(proposal, step)
 
         cloud = step.previous.particles
-        priors = model_calls.prior_of(cloud.x, step, prior.event_shape)
+        again = replace(step, noise=Noise(_refuse_randomness, Phase.EXTEND, step.dtype))
+        priors = model_calls.prior_of(cloud.x, again, prior.event_shape)
         log_f = log_q = _pairwise(priors, x)
         if self.proposal is not None:
-            log_q = _pairwise(self.proposal_of(priors, cloud.x, step), x)
+            log_q = _pairwise(self.proposal_of(priors, cloud.x, again), x)
         if cloud.log_twist is not None:
             log_f = log_f - cloud.log_twist
         log_shares = _ancestor_log_shares(step)
@@ -83,6 +84,13 @@ def _ancestor_log_shares(step: Step) -> Tensor:
     _, log_weights, resampled = step.previous
     own = torch.eye(step.shape[1], dtype=log_weights.dtype, device=log_weights.device).log()
     return log_weights.where(resampled[:, None], own[:, None])
+
+
+def _refuse_randomness(*_: object) -> NoReturn:
+    raise ValueError(
+        "gradient='marginal' evaluates the transition and the proposal twice a step, and dropout "
+        "or other noise inside them would make the two differ. Turn it off, or call .eval()."
+    )
 
 
 def _drops_out(part: nn.Module) -> bool:

@@ -15,8 +15,18 @@ from torch import distributions as td
 from torchsmc.core.noise import Noise
 
 
+class SelfDrawing(td.Distribution):
+    """A family of the library's own, which knows how to draw from the sweep's noise."""
+
+    def draw(self, shape: tuple[int, ...], noise: Noise) -> Tensor:
+        """A sample `[*shape, *event_shape]`."""
+        raise NotImplementedError
+
+
 def draw(distribution: td.Distribution, batch_shape: tuple[int, ...], noise: Noise) -> Tensor:
     """A sample `[*batch_shape, *event_shape]`, differentiable where the family has `rsample`."""
+    if isinstance(distribution, SelfDrawing):
+        return distribution.draw(batch_shape, noise)
     family = type(distribution)
     # Looking up the method rather than the class respects a subclass's own sampler.
     sampler = _SAMPLERS.get(family.rsample if distribution.has_rsample else family.sample)

@@ -11,6 +11,8 @@ import torchsmc
 from tests.oracles import Ahead, Hidden, Scalar, Shifted, Y, assert_mean, assert_unbiased, repeat
 from torchsmc.gradients import Soft, Transport
 
+pytestmark = pytest.mark.filterwarnings("ignore:gradient=.score. is unbiased but")
+
 RULES = ["score", "soft", "transport", "marginal"]
 
 
@@ -216,3 +218,12 @@ def test_marginal_filter_refuses_what_it_cannot_do():
 def test_bad_options_are_named(rule, option, value):
     with pytest.raises(ValueError, match=option):
         rule(**{option: value})
+
+
+def test_marginal_filter_refuses_a_transition_with_noise_of_its_own():
+    class Jittered(Scalar):
+        def transition(self, x, step):
+            return super().transition(x + step.noise.normal(step.shape), step)
+
+    with pytest.raises(ValueError, match="other noise"):
+        run(Jittered(), Y[None], gradient="marginal")

@@ -11,6 +11,8 @@ from tests.oracles import Hidden, Scalar, Y, assert_mean, repeat
 from torchsmc.core.noise import fresh_noise
 from torchsmc.core.settings import RESAMPLERS
 
+pytestmark = pytest.mark.filterwarnings("ignore:gradient=.score. is unbiased but")
+
 WITH_LOG_PROB = ["multinomial", "stratified", "systematic", "killing"]
 DATA = torch.tensor([0.9, -0.4, 1.3], dtype=torch.float64)
 PAIRS = list(itertools.product(range(2), repeat=2))
@@ -133,3 +135,8 @@ def test_resamplers_without_a_probability_are_refused(name):
     with pytest.raises(ValueError, match="probability of the ancestors"):
         torchsmc.SMC(Scalar(), **options)
     assert torchsmc.SMC(Scalar(), ess_threshold=0, **options)(Y[None]).log_z.isfinite()
+
+
+def test_noisy_resamplers_get_a_warning():
+    with pytest.warns(UserWarning, match="Prefer resampler='multinomial'"):
+        torchsmc.SMC(Scalar(), num_particles=4, gradient="score")

@@ -1,12 +1,13 @@
 """The score-function rule, which leaves no random choice out of the gradient."""
 
+import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchsmc.core.gradients.rule import GradientRule
-from torchsmc.core.resampling import Resampler
+from torchsmc.core.resampling import Resampler, Stratified, Systematic
 from torchsmc.core.step import Step
 from torchsmc.core.tree import Tree
 
@@ -21,7 +22,8 @@ class Score(GradientRule):
 
     Under adaptive resampling it leaves out one thing: that the parameters move the ESS across its
     threshold. At thresholds 0 and 1, and for discrete states, nothing is left out. The resampler
-    must have a `log_prob`. The value of log Ẑ is that of the pathwise rule.
+    must have a `log_prob`; the multinomial one gives far less variance than the stratified and
+    systematic ones. The value of log Ẑ is that of the pathwise rule.
 
     Example:
         >>> import torchsmc
@@ -37,6 +39,12 @@ class Score(GradientRule):
                 f"gradient='score' needs the probability of the ancestors, which {resampler!r} "
                 f"does not give. Use the multinomial, stratified, systematic or killing resampler, "
                 f"or define log_prob(log_weights, ancestors) on your own."
+            )
+        if ess_threshold > 0 and isinstance(resampler, Systematic | Stratified):
+            warnings.warn(
+                f"gradient='score' is unbiased but very noisy under {resampler!r}, whose outcomes "
+                f"can have tiny probabilities. Prefer resampler='multinomial'.",
+                stacklevel=1,
             )
 
     def resample(self, ancestors: Tensor, resampler: Resampler, step: Step) -> tuple[Tree, Tensor]:
