@@ -7,7 +7,7 @@ import torch
 from torch import distributions as td
 
 import torchsmc
-from torchsmc import models, proposals
+from torchsmc import models, proposals, twists
 
 
 @dataclass(frozen=True)
@@ -147,4 +147,47 @@ CASES = [
     Case("amortized_scalar", benchmark, amortized(1, 1)),
     Case("amortized_heavy_tailed", HeavyTailed, amortized(2, 1)),
     Case("amortized_positive", Positive, amortized(1, 1)),
+    Case("laplace_volatility", volatility, lambda: proposals.LaplaceProposal(num_iterations=1)),
+    Case("extended_kalman_vrnn", vrnn(), proposals.ExtendedKalmanProposal),
+    Case("unscented_kalman_positive", Positive, proposals.UnscentedKalmanProposal),
+    Case("nested", running, lambda: proposals.NestedProposal(amortized(2, 2, past_dim=4)())),
+    Case("full_covariance", running, lambda: proposals.FullCovarianceProposal(2, 2, past_dim=4)),
+    Case("mixture", correlated, lambda: proposals.MixtureProposal(2, 3), input_dim=1),
+    Case("flow", volatility, lambda: proposals.FlowProposal(2, 2, num_transforms=1, width=6)),
+    Case(
+        "categorical",
+        hidden,
+        lambda: proposals.CategoricalProposal(1, 2, num_states=3),
+        gradient="score",
+    ),
+    Case(
+        "exact_twist", correlated, proposals.LocallyOptimalProposal, twists.ExactTwist, input_dim=1
+    ),
+    Case("exact_twist_bootstrap", running, None, twists.ExactTwist),
+    Case(
+        "fully_adapted_twist", running, proposals.LocallyOptimalProposal, twists.FullyAdaptedTwist
+    ),
+    Case("auxiliary_twist", correlated, None, twists.AuxiliaryTwist, input_dim=1),
+    Case("auxiliary_twist_discrete", hidden, None, twists.AuxiliaryTwist, gradient="stop_gradient"),
+    Case(
+        "quadratic_twist", volatility, proposals.TiedProposal, lambda: twists.QuadraticTwist(64, 2)
+    ),
+    Case(
+        "quadratic_twist_memory",
+        running,
+        proposals.TiedProposal,
+        lambda: twists.QuadraticTwist(64, 2, memory_dim=4, diagonal=False, initial_precision=0.05),
+    ),
+    Case(
+        "recurrent_quadratic_twist",
+        vrnn(),
+        proposals.TiedProposal,
+        lambda: twists.RecurrentQuadraticTwist(2, 3, past_dim=15, width=6, future_size=3),
+    ),
+    Case(
+        "neural_twist",
+        running,
+        amortized(2, 2, past_dim=4),
+        lambda: twists.NeuralTwist(4, 2, width=6, future_size=3),
+    ),
 ]

@@ -9,6 +9,7 @@ from torchsmc.inference.gibbs import particle_gibbs
 from torchsmc.inference.graphical import graphical_smc
 from torchsmc.inference.interacting import ipmcmc
 from torchsmc.inference.islands import IslandResult, independent_samplers, island_filter
+from torchsmc.inference.iterated_auxiliary import IteratedAuxiliary, iterated_auxiliary_smc
 from torchsmc.inference.marginal_metropolis import choose_num_particles, pmmh
 from torchsmc.inference.metropolis import metropolis_hastings
 from torchsmc.inference.nested import nested_smc
@@ -36,6 +37,7 @@ __all__ = [
     "ConditionalDraw",
     "Estimate",
     "IslandResult",
+    "IteratedAuxiliary",
     "Marginals",
     "ProductPrior",
     "ProgramResult",
@@ -57,6 +59,7 @@ __all__ = [
     "independent_samplers",
     "ipmcmc",
     "island_filter",
+    "iterated_auxiliary_smc",
     "iterated_csmc",
     "metropolis_hastings",
     "nested_smc",

@@ -2,13 +2,17 @@
 
 from torchsmc.objectives.amortized import AmortizedInference
 from torchsmc.objectives.base import Loss, Objective
+from torchsmc.objectives.density_ratio import DensityRatio
 from torchsmc.objectives.inclusive import InclusiveKL
+from torchsmc.objectives.recursion import TwistRecursion
 from torchsmc.objectives.vsmc import VSMC
 
 __all__ = [
     "VSMC",
     "AmortizedInference",
+    "DensityRatio",
     "InclusiveKL",
     "Loss",
     "Objective",
+    "TwistRecursion",
 ]

@@ -1,0 +1,115 @@
+"""Twists that look one observation ahead: auxiliary and fully adapted SMC."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch import distributions as td
+
+from torchsmc.core.batch import Batch
+from torchsmc.core.checks import check_distribution
+from torchsmc.core.densities import into_support, log_density, log_sum_exp
+from torchsmc.core.model_calls import likelihood_of, log_likelihood, prior_of
+from torchsmc.core.parts import Proposal, Twist, WeightedProposal
+from torchsmc.core.step import Step
+from torchsmc.core.support import is_discrete, unwrap
+from torchsmc.core.tree import Tree
+from torchsmc.proposals.lookahead import look_ahead, next_step
+from torchsmc.proposals.optimal import LocallyOptimalProposal
+
+
+class AuxiliaryTwist(Twist):
+    """The auxiliary particle filter: ψₜ guesses p(yₜ₊₁ | x₁:ₜ) from one likely next state x̂.
+
+        ψₜ = [ f(x̂) g(yₜ₊₁ | x̂) / q(x̂) ] ^ power
+
+    x̂ is the mean of q, or its mode if q is discrete. A `Categorical` prior is summed over instead.
+    Where the guess is zero ψ is one, since other next states may still fit.
+
+    Args:
+        proposal: Gives q. None is q = f, so that ψ = g(yₜ₊₁ | x̂) as in Pitt and Shephard (1999).
+            With a Laplace proposal, ψ is the Laplace approximation of the predictive density.
+        power: Under 1 it flattens ψ. With q = f and observations that are sharper than the
+            transition, a power of 1 can give weights of infinite variance.
+
+    Example:
+        >>> import torchsmc
+        >>> model = torchsmc.models.StochasticVolatility()
+        >>> smc = torchsmc.SMC(model, twist=torchsmc.twists.AuxiliaryTwist(), num_particles=64)
+        >>> smc(model.simulate(2, 10)[1]).log_z.shape
+        torch.Size([2])
+    """
+
+    def __init__(self, proposal: Proposal | None = None, *, power: float = 1.0) -> None:
+        super().__init__()
+        if not isinstance(proposal, Proposal | None) or isinstance(proposal, WeightedProposal):
+            raise TypeError(
+                f"AuxiliaryTwist needs a Proposal with a density, not a {type(proposal).__name__}."
+            )
+        if not 0 < power <= 1:
+            raise ValueError(f"power must be over 0 and at most 1, not {power!r}.")
+        self.proposal = proposal
+        self.power = power
+
+    def encode(self, batch: Batch) -> Tree:
+        return look_ahead(batch, None if self.proposal is None else self.proposal.encode(batch))
+
+    def forward(self, past: Tree, step: Step) -> Tensor:
+        step = next_step(step, step.context)
+        guess = self._log_predictive(prior_of(past, step), past, step)
+        return self.power * guess.masked_fill(guess == -math.inf, 0)
+
+    def _log_predictive(self, prior: td.Distribution, past: Tree, step: Step) -> Tensor:
+        def fit(x: Tensor) -> Tensor:
+            return log_likelihood(likelihood_of(x, past, step), step).expand(step.shape)
+
+        if type(prior) is td.Categorical:
+            labels = torch.arange(prior.logits.shape[-1], device=step.t.device)
+            fits = torch.stack([fit(label.expand(step.shape)) for label in labels], -1)
+            return log_sum_exp(prior.logits.to(fits) + fits)
+        if self.proposal is None:
+            return fit(_likely_state(prior, step))
+        method = f"{type(self.proposal).__name__}.forward"
+        guide = check_distribution(
+            self.proposal(prior, past, step), method, step, prior.event_shape
+        )
+        x = _likely_state(guide, step)
+        return log_density(prior, x) - log_density(guide, x) + fit(into_support(prior, x))
+
+
+class FullyAdaptedTwist(AuxiliaryTwist):
+    """ψₜ = p(yₜ₊₁ | x₁:ₜ), for the models that `LocallyOptimalProposal` serves.
+
+    With that proposal and `ess_threshold=1` this is fully adapted SMC: particles are resampled by
+    how well they predict the next observation, and their filtering weights are all equal.
+
+    Example:
+        >>> import torchsmc
+        >>> model = torchsmc.models.RunningExample()
+        >>> smc = torchsmc.SMC(
+        ...     model,
+        ...     proposal=torchsmc.proposals.LocallyOptimalProposal(),
+        ...     twist=torchsmc.twists.FullyAdaptedTwist(),
+        ...     num_particles=4,
+        ...     ess_threshold=1,
+        ... )
+        >>> out = smc(model.simulate(1, 10)[1], history=True)
+        >>> out.filtering_log_weights()[0, 5].exp().detach().round(decimals=3)
+        tensor([0.2500, 0.2500, 0.2500, 0.2500])
+    """
+
+    def __init__(self) -> None:
+        # Under the locally optimal q, the ratio f·g / q is the predictive density at any state.
+        super().__init__(LocallyOptimalProposal())
+
+
+def _likely_state(distribution: td.Distribution, step: Step) -> Tensor:
+    """`[B, N, *state]`. A family that knows neither its mean nor its mode gives a draw."""
+    base = unwrap(distribution)
+    by_mode = is_discrete(base) or isinstance(base, td.Cauchy | td.StudentT)
+    try:
+        x = distribution.mode if by_mode else distribution.mean
+    except NotImplementedError:
+        return step.sample(distribution)
+    x = x.to(step.t.device, step.dtype if x.is_floating_point() else None)
+    return x.expand(*step.shape, *distribution.event_shape)
