@@ -1,16 +1,21 @@
 """Interacting particle MCMC: conditional and plain sweeps that trade roles by their Ẑ."""
 
 import math
+from dataclasses import replace
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from torchsmc.core.batch import Batch
 from torchsmc.core.layer import SMC
 from torchsmc.core.settings import positive_int
+from torchsmc.core.tree import Tree, tree_map
 from torchsmc.inference.chains import Chains
 from torchsmc.inference.conditional import PathSampler
 from torchsmc.inference.path_chains import layer_identity
-from torchsmc.inference.paths import batch_for, choose_index, copies_of_sequence
+from torchsmc.inference.paths import batch_for, choose_index, copies_of_sequence, select_sequences
+from torchsmc.inference.ranks import Ranks
 from torchsmc.inference.running import ChainState, Plan, Transition, run_chains
 from torchsmc.inference.saving import FilePath
 
@@ -28,6 +33,8 @@ def ipmcmc(
     inputs: Tensor | None = None,
     mask: Tensor | None = None,
     checkpoint: FilePath | None = None,
+    distributed: bool = True,
+    timeout: float = 120.0,
     progress: bool = True,
 ) -> Chains:
     """Draw paths from p(x₁:T | y₁:T) for one sequence `y [T, *observation]` with M nodes.
@@ -35,11 +42,15 @@ def ipmcmc(
     P nodes run conditional sweeps and the others plain ones. Then each of the P chains moves to
     a node that no other chain holds, in proportion to its Ẑ, and takes a path from it.
 
+    Under `torchrun`, or with a process group already made, the same call on every rank shares
+    the nodes among them. An iteration sends only each node's Ẑ; paths cross when the chains are
+    saved or returned, and every rank gets them all.
+
     Args:
         num_nodes: M.
         num_conditional: P; by default half of M. `.samples` is `[P, S, T, *state]`.
 
-    The other arguments are as for `iterated_csmc`.
+    `distributed` and `timeout` are as for `island_filter`, and the rest as for `iterated_csmc`.
 
     Example:
         >>> import torchsmc
@@ -57,8 +68,12 @@ def ipmcmc(
         raise ValueError(f"num_conditional = {num_conditional} exceeds num_nodes = {num_nodes}.")
     y, inputs, mask = copies_of_sequence(num_nodes, y, inputs, mask)
     batch = batch_for(smc, y, None, inputs, mask)
-    sampler = PathSampler(smc, batch, ancestor_sampling=ancestor_sampling)
-    return run_chains(_Interacting(sampler, int(num_conditional)), plan)
+    ranks = Ranks(num_nodes, y.device, distributed=distributed, timeout=timeout)
+    transition = _Interacting(smc, batch, ranks, int(num_conditional), ancestor_sampling)
+    resumes = checkpoint is not None and Path(checkpoint).expanduser().exists()
+    call = transition.identity, replace(plan, progress=False), ancestor_sampling, resumes
+    with ranks.together(call):
+        return run_chains(transition, replace(plan, progress=progress and not ranks.rank))
 
 
 def choose_nodes(log_z: Tensor, nodes: Tensor, uniform: Tensor) -> Tensor:
@@ -72,23 +87,40 @@ def choose_nodes(log_z: Tensor, nodes: Tensor, uniform: Tensor) -> Tensor:
 
 
 class _Interacting(Transition):
-    """Every node keeps a path, but only those of the conditional `nodes` are retained."""
+    """Every node keeps a path, but only those of the conditional `nodes` are retained.
 
-    def __init__(self, sampler: PathSampler, num_conditional: int) -> None:
-        self.sampler, self.num_conditional = sampler, num_conditional
-        self.device = sampler.batch.y.device
-        identity = layer_identity("ipmcmc", sampler.smc, sampler.batch)
-        self.identity = {**identity, "num_conditional": num_conditional}
+    A rank has zeros in place of the other ranks' paths until they are pooled.
+    """
+
+    def __init__(
+        self, smc: SMC, batch: Batch, ranks: Ranks, num_conditional: int, ancestor_sampling: bool
+    ) -> None:
+        self.ranks, self.num_conditional, self.device = ranks, num_conditional, batch.y.device
+        self.is_shared, self.writes = ranks.size > 1, ranks.rank == 0
+        self.own = torch.arange(ranks.count, device=self.device)[ranks.own]
+        own_batch = select_sequences(batch, self.own)
+        self.sampler = PathSampler(smc, own_batch, ancestor_sampling=ancestor_sampling)
+        self.identity = {**layer_identity("ipmcmc", smc, batch), "num_conditional": num_conditional}
 
     def start(self) -> ChainState:
+        with self.ranks.apart():
+            paths = self.sampler.first_path()
         nodes = torch.arange(self.num_conditional, device=self.device)
-        return {"paths": self.sampler.first_path(), "nodes": nodes}
+        return {"paths": tree_map(self._among_all, paths), "nodes": nodes}
 
     def advance(self, state: ChainState, iteration: int) -> ChainState:
-        everyone = torch.arange(len(self.sampler.batch.y), device=self.device)
-        paths, log_z = self.sampler.sweep(state["paths"], torch.isin(everyone, state["nodes"]))
+        retained = tree_map(lambda part: part[self.own], state["paths"])
+        with self.ranks.apart():
+            paths, log_z = self.sampler.sweep(retained, torch.isin(self.own, state["nodes"]))
         uniform = torch.rand(self.num_conditional, device=self.device)
-        return {"paths": paths, "nodes": choose_nodes(log_z, state["nodes"], uniform)}
+        nodes = choose_nodes(self.ranks.gather(log_z), state["nodes"], uniform)
+        return {"paths": tree_map(self._among_all, paths), "nodes": nodes}
 
     def draw(self, state: ChainState) -> dict[str, Tensor]:
         return {"samples": state["paths"]["x"][state["nodes"]]}
+
+    def pool(self, parts: Tree) -> Tree:
+        return tree_map(self.ranks.overlay, parts)
+
+    def _among_all(self, own: Tensor) -> Tensor:
+        return own.new_zeros(self.ranks.count, *own.shape[1:]).index_copy(0, self.own, own)

@@ -7,15 +7,15 @@ rank advance its own islands, and shares the gains of their log Ẑ.
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsmc.core.batch import make_batch
+from torchsmc.core.batch import Batch
 from torchsmc.core.filter import Filter
 from torchsmc.core.kernel import normalize
-from torchsmc.core.layer import SMC, settings_of
+from torchsmc.core.layer import SMC
 from torchsmc.core.resampling import Resampler
 from torchsmc.core.result import History, Result, State
 from torchsmc.core.schedule import make_schedule
@@ -24,6 +24,8 @@ from torchsmc.core.step import Step
 from torchsmc.core.sweep import run_sweep
 from torchsmc.core.targets import FeynmanKac
 from torchsmc.core.tree import Tree, align, tree_map
+from torchsmc.inference.path_chains import layer_identity
+from torchsmc.inference.paths import batch_for, forward_settings, select_sequences
 from torchsmc.inference.progress import progress_bar
 from torchsmc.inference.ranks import Ranks
 
@@ -146,17 +148,16 @@ def island_filter(
     outer = make_settings(
         num_particles=positive_int(num_islands, "num_islands"), ess_threshold=island_threshold
     )
-    checked = make_batch(smc.model, y, lengths=lengths, inputs=inputs, mask=mask)
-    data = checked.y, checked.lengths, checked.inputs, checked.mask
+    checked = batch_for(smc, y, lengths, inputs, mask)
     num_rounds = (checked.lengths - 1) // positive_int(steps_a_round, "steps_a_round") + 1
     schedule = make_schedule(None, num_rounds, int(num_rounds.max()))
     ranks = Ranks(num_islands, y.device, distributed=distributed, timeout=timeout)
-    call = outer, settings_of(smc), steps_a_round, history, y.shape
+    call = layer_identity("islands", smc, checked), outer, steps_a_round, history
 
     rounds: list[tuple[Tensor, Tensor, Tensor]] = []
     reached: tuple[Result, _Own, int] | None = None
-    with ranks.together(call, (data, dict(smc.state_dict()))):
-        islands = _Islands(smc, data, ranks, steps_a_round, history)
+    with ranks.together(call):
+        islands = _Islands(smc, checked, ranks, steps_a_round, history)
         try:
             with progress_bar("Islands", len(schedule), shown=progress and not ranks.rank) as bar:
                 for index in range(len(schedule)):
@@ -257,15 +258,14 @@ class _Islands(FeynmanKac):
     own: _Own
 
     def __init__(
-        self, smc: SMC, data: tuple[Any, ...], ranks: Ranks, steps_a_round: int, history: bool
+        self, smc: SMC, batch: Batch, ranks: Ranks, steps_a_round: int, history: bool
     ) -> None:
         super().__init__()
         self.ranks, self.steps_a_round, self.history = ranks, steps_a_round, history
         self.filter = Filter(smc.model, smc.proposal, smc.twist)
-        # Islands copy particles, whatever rule the layer has for its gradients.
-        self.settings = settings_of(smc, gradient="pathwise")
-        y, lengths, inputs, mask = tree_map(lambda leaf: torch.cat([leaf] * ranks.num_own), data)
-        self.batch = make_batch(smc.model, y, lengths=lengths, inputs=inputs, mask=mask)
+        self.settings = forward_settings(smc)
+        sequences = torch.arange(len(batch.y), device=batch.y.device)
+        self.batch = select_sequences(batch, sequences.repeat(ranks.num_own))
         with ranks.apart():
             self.schedule = self.filter.schedule(self.batch)
 

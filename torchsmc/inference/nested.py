@@ -9,11 +9,10 @@ from torch import Tensor
 from torch.distributions import Categorical, Distribution, MultivariateNormal
 
 from torchsmc.core import model_calls
-from torchsmc.core.batch import make_batch
 from torchsmc.core.densities import into_support, log_density, observed_root
 from torchsmc.core.filter import Filter
 from torchsmc.core.kernel import normalize
-from torchsmc.core.layer import SMC, settings_of
+from torchsmc.core.layer import SMC
 from torchsmc.core.result import Result
 from torchsmc.core.sampling import unexpand
 from torchsmc.core.settings import positive_int
@@ -22,6 +21,7 @@ from torchsmc.core.support import unwrap
 from torchsmc.core.sweep import sweep
 from torchsmc.core.targets import FeynmanKac
 from torchsmc.core.tree import Tree, take, tree_map
+from torchsmc.inference.paths import batch_for, forward_settings
 
 # Inner targets stay positive: an entry may look impossible only until later ones are drawn. The
 # outer weight corrects for this, and finds any NaN.
@@ -61,9 +61,9 @@ def nested_smc(
         >>> nested_smc(smc, y, num_inner_particles=16).particles.shape
         torch.Size([1, 8, 20])
     """
+    batch = batch_for(smc, y, lengths, inputs, mask)
     targets = _NestedFilter(smc, positive_int(num_inner_particles, "num_inner_particles"))
-    batch = make_batch(smc.model, y, lengths=lengths, inputs=inputs, mask=mask)
-    return targets.run(batch, settings_of(smc, compiled=False), history=history)
+    return targets.run(batch, forward_settings(smc, compiled=False), history=history)
 
 
 class _NestedFilter(Filter):

@@ -18,6 +18,7 @@ from torchsmc.core.checks import NumericalError
 from torchsmc.core.densities import log_density
 from torchsmc.core.model_calls import flag_invalid
 from torchsmc.core.step import Step
+from torchsmc.core.support import invalid_parameters
 from torchsmc.core.sweep import sweep
 from torchsmc.core.targets import FeynmanKac
 from torchsmc.inference.progress import progress_bar
@@ -126,14 +127,14 @@ class _Program(FeynmanKac):
 
     def __init__(self, program: Callable[..., Any]) -> None:
         super().__init__()
-        self.replay = lambda run: _Replay(run).extend(program)
+        self.program = program
         self.runs = [_Run()]
 
     def start(self, step: Step) -> tuple[Tensor, Tensor]:
         return self.extend(step.t.new_zeros(step.shape), step)
 
     def extend(self, indices: Tensor, step: Step) -> tuple[Tensor, Tensor]:
-        extended = [self.replay(self.runs[index]) for index in indices[0].tolist()]
+        extended = [_Replay(self.runs[i]).extend(self.program) for i in indices[0].tolist()]
         self.runs = [run for run, _ in extended]
         gains = torch.tensor([[gain for _, gain in extended]], dtype=step.dtype)
         return torch.arange(len(extended))[None], gains
@@ -180,8 +181,9 @@ class _Replay:
 
     def _draw(self, distribution: Distribution, proposal: Distribution | None) -> Tensor:
         source = _checked(distribution if proposal is None else proposal)
-        value, site = source.sample(), f"draw {self.num_drawn}"
-        if flag_invalid(value.sum().float(), source).isnan().any():
+        site, invalid = f"draw {self.num_drawn}", invalid_parameters(source)
+        value = invalid if invalid is not None and invalid.isnan().any() else source.sample()
+        if value.isnan().any():
             raise NumericalError(f"The program's {site} has NaN or out-of-range parameters.")
         if proposal is not None:
             self.gain += self._log_density(distribution, value, site)
@@ -191,9 +193,9 @@ class _Replay:
         return value
 
     def _log_density(self, distribution: Distribution, value: Any, site: str) -> float:
+        shape = _checked(distribution).batch_shape + distribution.event_shape
         if not isinstance(value, Tensor) or not value.is_floating_point():
             value = torch.as_tensor(value, dtype=torch.get_default_dtype())
-        shape = _checked(distribution).batch_shape + distribution.event_shape
         if value.shape[max(value.dim() - len(shape), 0) :] != shape:
             raise ValueError(
                 f"The program's {site} has the shape {tuple(value.shape)}, "

@@ -5,12 +5,12 @@ import math
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.core.batch import make_batch
 from torchsmc.core.filter import Filter
 from torchsmc.core.layer import SMC, settings_of
 from torchsmc.core.result import Result
 from torchsmc.core.step import Step
 from torchsmc.core.tree import Tree
+from torchsmc.inference.paths import batch_for
 from torchsmc.models.diffusion import Diffusion, DiffusionStep
 
 
@@ -44,11 +44,11 @@ def random_weight_smc(
         >>> random_weight_smc(smc, y).log_z.shape
         torch.Size([2])
     """
+    batch = batch_for(smc, y, lengths, inputs, mask)
     if not isinstance(smc.model, Diffusion):
         raise TypeError(f"The layer's model must be a Diffusion, not a {type(smc.model).__name__}.")
     if not 1 <= oversampling < math.inf:
         raise ValueError(f"oversampling must be at least 1, not {oversampling}.")
-    batch = make_batch(smc.model, y, lengths=lengths, inputs=inputs, mask=mask)
     # The number of Poisson times is random, so the step has no fixed program to compile.
     settings = settings_of(smc, compiled=False)
     return _PoissonFilter(smc, oversampling).run(batch, settings, history=history)

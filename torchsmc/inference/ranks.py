@@ -40,7 +40,7 @@ class Ranks:
 
     Attributes:
         own: The islands of this rank.
-        bytes_sent: The payload that this rank has sent so far, counted once for each receiver.
+        bytes_sent: The payload of `gather` and `take` so far, counted once for each receiver.
     """
 
     def __init__(
@@ -67,25 +67,22 @@ class Ranks:
         return self.own.stop - self.own.start
 
     @contextlib.contextmanager
-    def together(self, settings: Any, data: Tree) -> Iterator[None]:
-        """Run with the same random numbers on all ranks, once they are seen to make the same call.
+    def together(self, call: Any) -> Iterator[None]:
+        """Run with the same random numbers on all ranks, once they agree on `repr(call)`.
 
         Ctrl-C on any rank is held back until the next `gather`, which raises it on all of them.
         """
         if self.size == 1:
             yield
             return
-        checksum = zlib.crc32(repr(settings).encode())
-        for leaf in leaves(data):
-            checksum = zlib.crc32(_as_bytes(leaf).numpy().tobytes(), checksum)
+        checksum = zlib.crc32(repr(call).encode())
         seed = int(torch.randint(2**62, (), device="cpu"))
-        offers = [
-            part.view(torch.long) for part in self._all_gather(torch.tensor([checksum, seed]))
-        ]
+        own = torch.tensor([checksum, seed], device="cpu")
+        offers = [part.view(torch.long) for part in self._all_gather(own)]
         if any(offer[0] != checksum for offer in offers):
             raise ValueError(
-                "The ranks differ in their data, model or settings. Give them the same (seed before "
-                "you build or simulate), or pass distributed=False for a separate run on each."
+                "The ranks differ in their data, model, settings or checkpoint. Give all the same "
+                "(seed before you build or simulate), or pass distributed=False for separate runs."
             )
         with self._seeded(int(offers[0][1])), self._holding_interrupts():
             yield
@@ -112,6 +109,15 @@ class Ranks:
             for part, share in zip(parts, self._shares, strict=True)
         ]
         return torch.cat(pieces)
+
+    def overlay(self, part: Tensor) -> Tensor:
+        """A tensor of which each rank holds some entries, and zeros in place of the others."""
+        if self.size == 1 or not part.numel():
+            return part
+        message = _as_bytes(part)
+        with self._watched():
+            dist.all_reduce(message, dist.ReduceOp.BOR, self._group)
+        return message.view(part.dtype).reshape(part.shape).to(part.device)
 
     def take(self, own: Tree, sources: Tensor) -> Tree:
         """Make each island a copy of island `sources [M, B]`, for leaves `[num_own, B, *]`.

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsmc.core.collector import check_fits, size_in_bytes
 from torchsmc.core.settings import positive_int
 from torchsmc.core.sweep import random_state_restorer
+from torchsmc.core.tree import Tree
 from torchsmc.inference.chains import Chains
 from torchsmc.inference.progress import progress_bar
 from torchsmc.inference.saving import FilePath, resume_state, save_state
@@ -30,6 +31,9 @@ class Transition:
     identity: Mapping[str, Any]
     device: torch.device
     names: tuple[str, ...] | None = None
+    #: Whether other processes hold a part of the chains, and whether this one writes their file.
+    is_shared = False
+    writes = True
 
     def start(self) -> ChainState:
         """The state before the first iteration."""
@@ -42,6 +46,10 @@ class Transition:
     def draw(self, state: ChainState) -> dict[str, Tensor]:
         """What to keep of a state: tensors `[C, *]` under the names of the fields of `Chains`."""
         raise NotImplementedError
+
+    def pool(self, parts: Tree) -> Tree:
+        """A whole state, draws or flag from this process's part. All processes call it together."""
+        return parts
 
 
 @dataclass(frozen=True)
@@ -122,9 +130,13 @@ class _Run:
                 f"{plan.num_samples} draws a chain.",
                 stacklevel=1,
             )
-        finally:
-            if self.reached[0] > first:
+        except BaseException:
+            # After a fault, other processes are in no state to hand over their parts.
+            if self.reached[0] > first and not self.transition.is_shared:
                 self.save()
+            raise
+        if self.reached[0] > first:
+            self.save()
         interrupted = self.reached[0] < plan.num_iterations
         return Chains(**self.kept(), names=self.transition.names, interrupted=interrupted)
 
@@ -140,7 +152,8 @@ class _Run:
                     for name, value in self.transition.draw(state).items():
                         self.draws[name][:, count] = value
                 self.reached = iteration + 1, state
-                if time.monotonic() - saved_at >= SAVE_EVERY_SECONDS:
+                due = time.monotonic() - saved_at >= SAVE_EVERY_SECONDS
+                if plan.checkpoint is not None and self.transition.pool(torch.tensor(due)):
                     self.save()
                     saved_at = time.monotonic()
                 bar.set_postfix_str("warm-up" if iteration < plan.num_warmup else "", refresh=False)
@@ -158,19 +171,21 @@ class _Run:
     def kept(self) -> dict[str, Tensor]:
         count = self.plan.draws_after(self.reached[0])
         # `torch.save` would write the whole buffer behind a view.
-        return {
+        kept = {
             name: values if count == self.plan.num_samples else values[:, :count].clone()
             for name, values in self.draws.items()
         }
+        return self.transition.pool(kept)
 
     def save(self) -> None:
         if self.plan.checkpoint is not None:
             content = {
                 "seed": self.seed,
                 "iteration": self.reached[0],
-                "state": self.reached[1],
+                "state": self.transition.pool(self.reached[1]),
                 "draws": self.kept(),
                 "num_samples": int(self.plan.num_samples),
                 "names": self.transition.names,
             }
-            save_state(self.plan.checkpoint, self.identity, content)
+            if self.transition.writes:
+                save_state(self.plan.checkpoint, self.identity, content)

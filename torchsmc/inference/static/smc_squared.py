@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.core.batch import make_batch
 from torchsmc.core.filter import Filter
 from torchsmc.core.model import SequenceModel
 from torchsmc.core.parts import Proposal, Twist
 from torchsmc.core.result import Result, State
-from torchsmc.core.settings import make_settings, positive_int
+from torchsmc.core.settings import positive_int
 from torchsmc.core.sweep import run_sweep
-from torchsmc.core.tree import Tree, tree_map
+from torchsmc.core.tree import Tree
+from torchsmc.inference.chain_models import ChainModels, check_chain_axis
+from torchsmc.inference.paths import copies_of_sequence, forward_settings
 from torchsmc.inference.static.model import Cloud, StaticModel
 from torchsmc.inference.static.movers import Mover
 from torchsmc.inference.static.run import StaticResult, run_tempering
@@ -57,6 +58,7 @@ def smc_squared(
     ess_target: float = 0.5,
     num_moves: int | None = None,
     num_runs: int = 1,
+    compiled: bool = False,
     progress: bool = True,
 ) -> SMCSquaredResult:
     """The posterior of a sequence model's parameters, and the evidence, as the data come in.
@@ -68,7 +70,8 @@ def smc_squared(
 
     `make_model(theta [C, P])` serves all values in one batch, and `y [T, *]`, `inputs` and `mask`
     are one sequence, as for `pmmh`. The result's `log_evidences [T]` are log p(y₁:ₜ); under a
-    twist all but the last belong to the twisted targets. See `data_tempered_smc` for the rest.
+    twist all but the last belong to the twisted targets. `compiled` takes the fast path, which
+    compiles anew for each M. See `data_tempered_smc` for the rest.
 
     Example:
         >>> import torch, torchsmc
@@ -79,20 +82,14 @@ def smc_squared(
         >>> smc_squared(make_model, prior, y, num_particles=64).log_evidences.shape
         torch.Size([3])
     """
-    if not isinstance(y, Tensor) or not y.dim() or not len(y):
-        raise ValueError("y must be one sequence, as a tensor [T, *observation].")
     first = positive_int(num_inner_particles, "num_inner_particles")
     most = 32 * first if max_inner_particles is None else max_inner_particles
     if positive_int(most, "max_inner_particles") < first:
         raise ValueError(f"max_inner_particles={most} is under num_inner_particles={first}.")
-
-    def make_filter(theta: Tensor) -> Filter:
-        model = make_model(theta.to(y.device, y.dtype if y.is_floating_point() else None))
-        if not isinstance(model, SequenceModel):
-            raise TypeError(f"make_model must return a model, not a {type(model).__name__}.")
-        return Filter(model, proposal, twist)
-
-    model = _FilterLikelihoods(prior, make_filter, (y, inputs, mask), first, most)
+    count = positive_int(num_runs, "num_runs") * positive_int(num_particles, "num_particles")
+    options = {"num_particles": first, "proposal": proposal, "twist": twist}
+    models = ChainModels(make_model, copies_of_sequence(count, y, inputs, mask), options, compiled)
+    model = _FilterLikelihoods(prior, models, most)
     targets = Tempering(model, Mover("ensemble", num_moves), ess_target=ess_target)
     result, cloud = run_tempering(
         targets, "smc_squared", num_particles=num_particles, num_runs=num_runs, progress=progress
@@ -115,18 +112,10 @@ class _FilterLikelihoods(StaticModel):
 
     is_noisy = True
 
-    def __init__(
-        self,
-        prior: Distribution,
-        make_filter: Callable[[Tensor], Filter],
-        data: tuple[Tensor, Tensor | None, Tensor | None],
-        size: int,
-        largest_size: int,
-    ) -> None:
-        super().__init__(prior, len(data[0]))
-        self.make_filter, self.data = make_filter, data
-        self.size, self.largest_size = size, largest_size
-        self.old_size = size
+    def __init__(self, prior: Distribution, models: ChainModels, largest_size: int) -> None:
+        super().__init__(prior, models.data[0].shape[1])
+        self.models, self.largest_size = models, largest_size
+        self.size = self.old_size = models.options["num_particles"]
         self.should_grow = False
 
     def terms(self, theta: Tensor) -> tuple[Tensor, Tensor, Tree]:
@@ -155,14 +144,17 @@ class _FilterLikelihoods(StaticModel):
 
     def _filter(self, theta: Tensor, size: int, state: State | None = None) -> Result:
         """Up to the current observation: from the start, or the one step on from `state`."""
-        targets = self.make_filter(theta)
+        y = self.models.data[0]
+        built = self.models.build(theta.to(y.device, y.dtype if y.is_floating_point() else None))
+        assert built is not None
+        smc, batch = built
+        if self.factor < 2:
+            check_chain_axis(smc, batch)
+        targets = Filter(smc.model, smc.proposal, smc.twist)
         targets.raises_on_faults = False
-        y, inputs, mask = tree_map(lambda leaf: leaf.expand(len(theta), *leaf.shape), self.data)
-        batch = make_batch(targets.model, y, inputs=inputs, mask=mask)
-        window = targets.schedule(batch).window(
-            0 if state is None else self.factor, self.factor + 1
-        )
-        settings = make_settings(num_particles=size)
+        first = 0 if state is None else self.factor
+        window = targets.schedule(batch).window(first, self.factor + 1)
+        settings = forward_settings(smc, num_particles=size)
         return run_sweep(targets, window, settings, dtype=batch.dtype, state=state)
 
 
