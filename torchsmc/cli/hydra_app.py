@@ -15,7 +15,7 @@ import hydra
 from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
-from hydra.errors import HydraException, MissingConfigException
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.plugins.search_path_plugin import SearchPathPlugin
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -38,6 +38,7 @@ _HYDRA_SETTINGS = {
     "hydra.job.chdir": "false",
     "hydra.sweep.dir": "'${sweep_folder:${output_dir},${now:%Y-%m-%d_%H-%M-%S}}'",
     "hydra/job_logging": "none",
+    "hydra/hydra_logging": "none",
 }
 
 
@@ -86,10 +87,19 @@ def run_hydra(
     folders = user_config_folders(argv)
     _report_shadowing(folders)
 
-    def job(config: DictConfig) -> Any:
-        if HydraConfig.get().mode == RunMode.MULTIRUN:
-            config.output_dir = escaped(HydraConfig.get().runtime.output_dir)
-        return task(config)
+    failures: list[Exception] = []
+
+    def job(config: DictConfig) -> None:
+        about = HydraConfig.get()
+        if about.mode == RunMode.MULTIRUN:
+            config.output_dir = escaped(about.runtime.output_dir)
+            print(f"\nJob {about.job.num}: {' '.join(about.overrides.task)}", flush=True)
+            task(config)
+            return
+        try:
+            task(config)
+        except Exception as error:  # Raised below, where Hydra adds no line of its own to it.
+            failures.append(error)
 
     with (
         mock.patch.object(sys, "argv", [sys.argv[0], *settings, *overrides, *flags]),
@@ -98,6 +108,8 @@ def run_hydra(
         config_faults(),
     ):
         hydra.main(str(SHIPPED_CONFIGS), config_name, version_base="1.3")(job)()
+        if failures:
+            raise failures[0]
 
 
 def _sweep_folder(output_dir: Any, time: str) -> str:
@@ -140,6 +152,8 @@ def config_faults() -> Iterator[None]:
 
 
 def _summary(error: Exception) -> str:
+    if isinstance(error, OverrideParseException):
+        return f"cannot read {error.override}; quote such a value, as in \"KEY='a (b)'\""
     cause = error.__cause__ if isinstance(error.__cause__, OmegaConfBaseException) else error
     unknown = re.match(r"Could not override '([^']+)'", str(error))
     if unknown:

@@ -74,10 +74,10 @@ def evaluate(
     """
     rows, starts, lengths = sequences.pieces(max_length or sequences.y.shape[1])
     repeats = max(min_repeats, math.ceil(min_sweeps / len(rows)))
-    log_z = torch.zeros(len(rows) * repeats, dtype=torch.float64)
     ess = resampled = 0.0
     order = lengths.repeat_interleave(repeats).argsort(stable=True)
     with evaluating(smc), seeded(seed, "evaluate"):
+        log_z = torch.zeros(len(order), dtype=torch.float64)
         for sweeps in order.split(max(1, _PARTICLES_PER_SWEEP // smc.num_particles)):
             piece = sweeps // repeats
             batch = sequences.cut(rows[piece], starts[piece], lengths[piece])

@@ -144,7 +144,8 @@ def _try_a_step(prepared: Prepared, module: SMCModule) -> None:
     before = {name: value.clone() for name, value in module.named_buffers()}
     # A numerical fault may be this batch's alone; training counts those and reports the cause.
     with explained("the first step failed"), seeded(0, "trial"), suppress(*NUMERICAL_ERRORS):
-        module.run_objective(prepared.data.batch(0), 0)
+        module.run_objective(prepared.data.batch(0), 0).loss.backward()
+    module.zero_grad()
     for name, value in module.named_buffers():
         value.copy_(before[name])
 

@@ -53,6 +53,7 @@ def prepare(composed: DictConfig, series: Series | None = None) -> Prepared:
 
     if "dim" in config.data:  # Simulated data comes from a model that asks for these already.
         config.dims.update(observation=config.data.dim, inputs=0, steps=config.data.num_steps)
+        _build_model(config)  # so that a fault is reported under `model`, and not `data.model`
     config.data = escaped(_plain(config, "data"))  # as it is now, whatever `dims` becomes
     data = build_data(_plain(config, "data"), settings.dtype, allow=None)
     require(isinstance(data, SequenceData), "data", type(data).__name__, "a SequenceData")
@@ -71,10 +72,7 @@ def prepare(composed: DictConfig, series: Series | None = None) -> Prepared:
         inputs=0 if train.inputs is None else train.inputs.shape[2:].numel(),
         steps=min(train.y.shape[1], data.window or train.y.shape[1]),
     )
-    model = build_part(
-        {key: _plain(config, key) for key in ("model", "seed", "dtype")}, "model", allow=None
-    )
-    measures = measure(model, train.inputs, settings.dtype)
+    measures = measure(_build_model(config), train.inputs, settings.dtype)
     shape = measures.observation_shape
     if math.prod(shape) != config.dims.observation:
         raise ConfigError(
@@ -93,6 +91,11 @@ def prepare(composed: DictConfig, series: Series | None = None) -> Prepared:
         standardizer = Standardizer(fitted.mean.reshape(shape), fitted.std.reshape(shape)).to(dtype)
     parts = {name: part.cast(dtype, shape) for name, part in raw.items()}
     return Prepared(resolved, settings, data, series, parts, train.cast(dtype, shape), standardizer)
+
+
+def _build_model(config: DictConfig) -> Any:
+    needed = {key: _plain(config, key) for key in ("model", "seed", "dtype")}
+    return build_part(needed, "model", allow=None)
 
 
 def _standardizes(data: SequenceData, target: str, measures: Measures) -> bool:
