@@ -61,7 +61,10 @@ def test_the_default_job_learns_and_ends_with_its_three_values(capsys):
             "nothing to train",
         ),
         ([*TABLE, "data.path=Umsätze (1).csv"], "Umsätze (1).csv"),
-        ([*QUICK, *SIMULATED, "model=hidden_markov"], "gradient"),
+        (
+            [*QUICK, *SIMULATED, "model=hidden_markov", "proposal=bootstrap", "learn_model=true"],
+            "gradient",
+        ),
         ([*TABLE, "data.path=two.csv"], "emits 1 values a step, but the data has 2"),
         ([*TABLE, "data.test_size=4"], "leave nothing of 4 steps"),
         ([*TABLE, f"model._target_={PARTS}.Driven"], "TypeError at parts.py:"),

@@ -106,7 +106,8 @@ def test_nothing_overwrites_a_run(refusal):
 
 
 def test_runs_that_start_together_get_a_folder_each():
-    assert len({new_run_path() for _ in range(5)}) == 5
+    with new_run_path() as first, new_run_path() as second, new_run_path() as third:
+        assert len({first, second, third}) == 3
 
 
 def test_a_failed_write_is_reported_and_leaves_the_last_checkpoint(refusal, monkeypatch):

@@ -11,7 +11,7 @@ from pytorch_lightning import LightningDataModule
 from torchsmc import SequenceModel, data
 from torchsmc.data import Series
 from torchsmc.training.batches import Batches
-from torchsmc.training.building import ConfigError, check_arguments
+from torchsmc.training.building import ConfigError, check_arguments, explained
 from torchsmc.training.seeding import seeded
 from torchsmc.training.sequences import Sequences
 from torchsmc.training.settings import require, require_count
@@ -82,13 +82,16 @@ class SimulatedData(SequenceData):
             require_count(f"data.num_{part}", size, least=int(part == "train"))
         require_count("data.dim", dim)
         require_count("data.num_steps", num_steps)
+        kind = type(model).__name__
+        wanted = "a torchsmc.StateSpaceModel or SequenceModel"
+        require(isinstance(model, SequenceModel), "the model that simulates the data", kind, wanted)
         self.model, self.num_steps, self.seed = model, num_steps, seed
 
     def load(self) -> dict[str, Sequences]:
         parts = {}
         for part, size in self.sizes.items():
             if size:
-                with seeded(self.seed, f"simulate {part}"), torch.no_grad():
+                with explained("the model cannot simulate"), seeded(self.seed, f"simulate {part}"):
                     parts[part] = Sequences.of(self.model.eval().simulate(size, self.num_steps)[1])
         return parts
 

@@ -27,15 +27,26 @@ def escaped(value: Any) -> Any:
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 
 
-def new_run_path() -> Path:
-    """Make an empty folder under runs/, named by the time, that no other process has got."""
+@contextmanager
+def new_run_path() -> Iterator[Path]:
+    """A new folder under runs/, named by the time, that no other process has got.
+
+    It is removed again if it stays empty.
+    """
     stem = datetime.now().strftime("%Y-%m-%d_%H-%M-%S")
     for attempt in itertools.count(1):
         path = Path("runs") / (stem if attempt == 1 else f"{stem}_{attempt}")
-        with suppress(FileExistsError):
+        try:
             path.mkdir(parents=True)
-            return path
-    raise AssertionError("unreachable")
+            break
+        except FileExistsError:
+            if not path.is_dir():
+                raise
+    try:
+        yield path
+    finally:
+        with suppress(OSError):
+            os.removedirs(path)
 
 
 class RunFolder:

@@ -8,7 +8,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -19,25 +19,31 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.plugins.environments import ClusterEnvironment
 from pytorch_lightning.strategies import DDPStrategy
 
-from torchsmc import SMC
 from torchsmc.core.files import save_atomically
 from torchsmc.data import Series
 from torchsmc.training import checkpoints, dashboard, progress
-from torchsmc.training.building import ConfigError, build, check_arguments, explained
+from torchsmc.training.assembly import build_module, try_a_step
+from torchsmc.training.building import build, check_arguments, explained
 from torchsmc.training.diagnostics import Diagnostics
 from torchsmc.training.folder import RunFolder, escaped, new_run_path
-from torchsmc.training.layers import build_layer, build_part
-from torchsmc.training.module import NUMERICAL_ERRORS, SMCModule
+from torchsmc.training.layers import build_layer
+from torchsmc.training.module import SMCModule
 from torchsmc.training.persistence import Persistence, PlainCheckpointIO
 from torchsmc.training.preparation import Prepared, prepare
 from torchsmc.training.ranks import find_cluster, started_ranks
-from torchsmc.training.seeding import seeded
 from torchsmc.training.settings import require, require_count
 from torchsmc.training.standardized import in_data_units
 from torchsmc.training.validation import Scorer, Validation
 
 # Arguments of the Trainer that the job sets itself, or that would break "one step, one batch".
-_RESERVED = ("logger", "plugins", "strategy", "max_epochs", "accumulate_grad_batches")
+_RESERVED = (
+    "logger",
+    "plugins",
+    "strategy",
+    "max_epochs",
+    "accumulate_grad_batches",
+    "enable_checkpointing",
+)
 
 
 def train(config: DictConfig) -> dict[str, float]:
@@ -62,14 +68,14 @@ def train(config: DictConfig) -> dict[str, float]:
     prepared = prepare(config, stored)
     with ExitStack() as stack:
         stack.enter_context(_threads(prepared))
-        module = _build_module(prepared)
+        module = build_module(prepared)
         if not leads:  # Only rank 0 writes, so no other needs to agree with it on a new folder.
             with started_ranks(cluster, Job):
                 Job(prepared, module, folder or RunFolder("."), cluster).fit()
             return {}
         print(progress.data_summary(prepared), flush=True)
-        _try_a_step(prepared, module)
-        folder = folder or RunFolder(new_run_path())
+        try_a_step(prepared, module)
+        folder = folder or RunFolder(stack.enter_context(new_run_path()))
         job = Job(prepared, module, folder, cluster)
         stack.enter_context(folder.claim(resume=resuming))
         job.record_start()
@@ -83,7 +89,7 @@ def _join(config: Mapping[str, Any], path: Path, cluster: ClusterEnvironment) ->
     folder = RunFolder(path)
     prepared = prepare(OmegaConf.create(escaped(config)), checkpoints.read_stored_series(folder))
     torch.set_num_threads(_thread_count(prepared))
-    return Job(prepared, _build_module(prepared), folder, cluster)
+    return Job(prepared, build_module(prepared), folder, cluster)
 
 
 def _thread_count(prepared: Prepared) -> int:
@@ -99,55 +105,6 @@ def _threads(prepared: Prepared) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
-
-
-def _build_module(prepared: Prepared) -> SMCModule:
-    config, settings = prepared.config, prepared.settings
-    prepared.data.serve(prepared.training, seed=settings.seed)
-    smc = build_layer(config, allow=None)
-    # The model of simulated data starts where its config puts it, which may be the truth.
-    fitted = (smc.proposal, smc.twist) if "model" in config["data"] else smc.children()
-    for part in fitted:
-        if hasattr(part, "initialize_from_data"):
-            what = f"{type(part).__name__}.initialize_from_data failed"
-            with explained(what), torch.no_grad(), seeded(settings.seed, "initialize"):
-                part.initialize_from_data(prepared.training.y)  # type: ignore[union-attr, operator]
-    resumed = config["resume"] is not None and RunFolder(str(config["resume"])).last.exists()
-    if config["start_from"] is not None and not resumed:
-        _copy_weights(smc, Path(str(config["start_from"])))
-    objective = build_part(config, "objective", allow=None)
-    with explained("objective"):
-        return SMCModule(
-            smc,
-            objective,
-            optimizer=config["optimizer"],
-            seed=settings.seed,
-            log_every_steps=settings.logging.every_steps,
-            log_scale=None if prepared.standardizer is None else prepared.standardizer.std.log(),
-        )
-
-
-def _copy_weights(smc: SMC, path: Path) -> None:
-    stored = checkpoints.layer_weights(
-        checkpoints.read_checkpoint(checkpoints.find_checkpoint(path))
-    )
-    own = smc.state_dict()
-    shared = {name: value for name, value in stored.items() if name in own}
-    if not shared:
-        raise ConfigError(f"start_from: {path} has no weight with the name of one of this layer's")
-    with explained(f"start_from: the weights of {path} do not fit"):
-        smc.load_state_dict(shared, strict=False)
-
-
-def _try_a_step(prepared: Prepared, module: SMCModule) -> None:
-    """Let parts that do not fit each other fail now, eagerly, before there is a run folder."""
-    before = {name: value.clone() for name, value in module.named_buffers()}
-    # A numerical fault may be this batch's alone; training counts those and reports the cause.
-    with explained("the first step failed"), seeded(0, "trial"), suppress(*NUMERICAL_ERRORS):
-        module.run_objective(prepared.data.batch(0), 0).loss.backward()
-    module.zero_grad()
-    for name, value in module.named_buffers():
-        value.copy_(before[name])
 
 
 class Job:
@@ -200,10 +157,8 @@ class Job:
             "enable_model_summary": False,
             "use_distributed_sampler": False,
         }
-        if options.pop("enable_progress_bar", True) is False:
-            ours["callbacks"] = [c for c in ours["callbacks"] if type(c) is not progress.Progress]
         with explained("trainer"):
-            return Trainer(**ours | options)
+            return Trainer(**options | ours)
 
     def _displays(self) -> list[Callback]:
         prepared, settings = self.prepared, self.prepared.settings.logging
@@ -217,7 +172,8 @@ class Job:
             every_steps=settings.every_steps,
             budget=settings.diagnostics_budget,
         )
-        return [diagnostics, *([progress.Progress(self.validation)] * settings.progress_bar)]
+        shown = settings.progress_bar and self.config["trainer"].get("enable_progress_bar", True)
+        return [diagnostics, progress.Progress(self.validation)] if shown else [diagnostics]
 
     def record_start(self) -> None:
         """Store what a later resume needs, the config last: it marks the folder as a run."""
