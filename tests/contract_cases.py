@@ -88,6 +88,13 @@ def deep_markov(**options):
     return lambda: models.DeepMarkov(3, state_dim=2, width=6, **options)
 
 
+def piano_roll():
+    """About four notes at a time, as in music."""
+    model = models.PianoRollRNN(state_dim=2, hidden_size=4, width=4, recall=3)
+    model.initialize_from_data(torch.zeros(1, 10, 88))
+    return model
+
+
 def amortized(state_dim, observation_dim, **options):
     return lambda: proposals.AmortizedProposal(state_dim, observation_dim, width=6, **options)
 
@@ -147,6 +154,11 @@ CASES = [
     Case("amortized_scalar", benchmark, amortized(1, 1)),
     Case("amortized_heavy_tailed", HeavyTailed, amortized(2, 1)),
     Case("amortized_positive", Positive, amortized(1, 1)),
+    Case(
+        "piano_roll",
+        piano_roll,
+        lambda: proposals.PianoRollProposal(2, 4, width=4),
+    ),
     Case("laplace_volatility", volatility, lambda: proposals.LaplaceProposal(num_iterations=1)),
     Case("extended_kalman_vrnn", vrnn(), proposals.ExtendedKalmanProposal),
     Case("unscented_kalman_positive", Positive, proposals.UnscentedKalmanProposal),

@@ -104,8 +104,8 @@ def test_unbiased_at_four_particles(case):
     if hasattr(smc.model, "exact_log_z"):
         exact = smc.model.exact_log_z(y, inputs=inputs)
     else:
-        # The bootstrap filter's own error here is a fifth or less of the error under test.
-        reference = torchsmc.SMC(smc.model, num_particles=100_000)
+        # With five times the particles of all the replicates, its own error hardly counts.
+        reference = torchsmc.SMC(smc.model, num_particles=30_000)
         exact = reference(y, inputs=inputs).log_z
     replicates = 1500
     given = None if inputs is None else repeat(inputs[0], replicates)

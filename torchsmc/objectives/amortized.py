@@ -4,14 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from torchsmc.core import model_calls
-from torchsmc.core.batch import Batch, make_batch
+from torchsmc.core.batch import Batch
 from torchsmc.core.densities import log_density
 from torchsmc.core.filter import Filter
 from torchsmc.core.layer import SMC, settings_of
 from torchsmc.core.model_calls import Particles
-from torchsmc.core.simulation import simulate
 from torchsmc.core.step import Step
-from torchsmc.core.tree import Tree, tree_map
+from torchsmc.core.tree import Tree
 from torchsmc.objectives.base import (
     Loss,
     Objective,
@@ -19,6 +18,7 @@ from torchsmc.objectives.base import (
     per_observed_step,
     require_density,
 )
+from torchsmc.objectives.simulated import simulate_like
 
 
 class AmortizedInference(Objective):
@@ -49,16 +49,7 @@ class AmortizedInference(Objective):
     def evaluate(self, smc: SMC, batch: Batch) -> Loss:
         parameters = self.trainable(smc)
         settings = settings_of(smc, num_particles=1, ess_threshold=0, gradient="pathwise")
-        size, num_steps = batch.y.shape[:2]
-        drawn = simulate(
-            smc.model, size, num_steps, inputs=_held(batch), compiled=settings.compiled
-        )
-        x, y = tree_map(
-            lambda leaf: leaf.to(batch.dtype) if leaf.is_floating_point() else leaf, drawn
-        )
-        simulated = make_batch(
-            smc.model, y, lengths=batch.lengths, inputs=batch.inputs, mask=batch.mask
-        )
+        x, y, simulated = simulate_like(smc, batch)
         targets = _GivenPath(smc.model, smc.proposal, smc.twist)
         log_q = targets.run(simulated, settings, extra=(x, y)).log_z
         return Loss(only_through(per_observed_step(-log_q.sum(), batch), parameters), None)
@@ -77,12 +68,3 @@ class _GivenPath(Filter):
         x, y = step.data["extra"]
         proposal = self.proposal_of(model_calls.prior_of(past, step, shape), past, step)
         return model_calls.remember(x, y, past, step), log_density(proposal, x)
-
-
-def _held(batch: Batch) -> Tensor | None:
-    """The inputs with each sequence's last one repeated, since a model may not accept zeros."""
-    if batch.inputs is None:
-        return None
-    steps = torch.arange(batch.y.shape[1], device=batch.y.device)
-    sequences = torch.arange(len(batch.y), device=batch.y.device)[:, None]
-    return batch.inputs[sequences, torch.minimum(steps, batch.lengths[:, None] - 1)]

@@ -16,6 +16,7 @@ from torchsmc.core.tree import Tree
 from torchsmc.models.networks import flatten_features, mlp, zero_linear
 from torchsmc.proposals import gaussians
 from torchsmc.proposals.encoders import BackwardRNN, DataEncoder
+from torchsmc.proposals.memory import read_memory
 
 # No outlier can stretch or shrink the prior by more than the exponential of this.
 _LOG_STRETCH_LIMIT = 8.0
@@ -65,10 +66,11 @@ class ProposalNetwork(nn.Module):
 
     def forward(self, prior: td.Distribution, past: Tree, step: Step) -> Tensor:
         """`[B, N, output_dim]`."""
-        self._check_size("state_dim", prior.event_shape.numel(), "a state")
+        gaussians.check_state_dim(prior, self.state_dim, "The network")
+        memory = read_memory(past, self.past_dim, self.memory_key, step)
         centre = centre_of(prior, step)
         innovation = None if self.gain is None else _innovation(prior, centre, past, step)
-        features = flatten_features([self._read(past, step), centre, innovation], step.dtype)
+        features = flatten_features([memory, centre, innovation], step.dtype)
         # asinh leaves small values alone and tames states of any magnitude.
         hidden = self.from_particle(features.asinh()) + step.context
         outputs = self.head(nn.functional.silu(hidden))
@@ -77,24 +79,6 @@ class ProposalNetwork(nn.Module):
     def initialize_from_data(self, y: Tensor) -> None:
         """Standardize the observations by those of `y [B, T, *]`."""
         self.data.initialize_from_data(y)
-
-    def _read(self, past: Tree, step: Step) -> Tensor:
-        if past is None:
-            return step.context.new_zeros(*step.shape, self.past_dim)
-        if self.memory_key is not None:
-            if not isinstance(past, dict) or self.memory_key not in past:
-                raise ValueError(f"The model's memory has no entry {self.memory_key!r}.")
-            past = past[self.memory_key]
-        features = flatten_features(past, step.dtype)
-        self._check_size("past_dim", features.shape[-1], "a particle's past")
-        return features
-
-    def _check_size(self, name: str, found: int, what: str) -> None:
-        if found != getattr(self, name):
-            raise ValueError(
-                f"The proposal was built with {name}={getattr(self, name)}, "
-                f"but {what} holds {found} numbers."
-            )
 
 
 class AmortizedProposal(Proposal):
@@ -175,7 +159,7 @@ class AmortizedProposal(Proposal):
                 mean + scale * shift, scale * stretch, prior.event_shape
             )
         root = gaussians.gaussian_root(prior).to(shift)
-        mean = mean + torch.einsum("...ij,...j->...i", root, shift)
+        mean = mean + gaussians.times(root, shift)
         return td.MultivariateNormal(mean, scale_tril=root * stretch.unsqueeze(-2))
 
     def initialize_from_data(self, y: Tensor) -> None:

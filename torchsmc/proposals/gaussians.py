@@ -29,6 +29,15 @@ def require_gaussian(distribution: td.Distribution, role: str, owner: object) ->
         )
 
 
+def check_state_dim(prior: td.Distribution, state_dim: int, owner: str) -> None:
+    """Raise unless one state holds `state_dim` numbers."""
+    if prior.event_shape.numel() != state_dim:
+        raise ValueError(
+            f"{owner} was built with state_dim={state_dim}, but a state holds "
+            f"{prior.event_shape.numel()} numbers."
+        )
+
+
 def flat(value: Tensor, distribution: td.Distribution) -> Tensor:
     """`value [*, *event]` as `[*, D]`."""
     return value.reshape(*value.shape[: value.dim() - len(distribution.event_shape)], -1)
@@ -83,11 +92,9 @@ def condition(
     # Where both the prior and the noise are white, the precision is I + WᵀW, which never cancels.
     whiten = _inverse(noise_root)
     white = whiten @ matrix @ root
-    precision = white.mT @ white + _identity_like(root)
-    # Factoring in reverse order gives U Uᵀ with U upper triangular, so U⁻ᵀ is a Cholesky factor.
-    shrink = _inverse(cholesky(precision.flip(-2, -1))).mT.flip(-2, -1)
+    shrink = shrinkage(white.mT @ white)
     gain = root @ shrink @ (white @ shrink).mT @ whiten
-    mean = flat(prior.mean, prior) + torch.einsum("...ij,...j->...i", gain, residual)
+    mean = flat(prior.mean, prior) + times(gain, residual)
     return joint_gaussian(mean, root @ shrink, prior.event_shape)
 
 
@@ -100,6 +107,17 @@ def condition_entries(
     shrink = (1 + white.square()).rsqrt()
     mean = flat(prior.mean, prior) + scale * white * shrink.square() * residual / noise_scale
     return diagonal_gaussian(mean, scale * shrink, prior.event_shape)
+
+
+def shrinkage(precision: Tensor) -> Tensor:
+    """The Cholesky factor of (I + precision)⁻¹, from one factorization in reverse order."""
+    root = cholesky((_identity_like(precision) + precision).flip(-2, -1))
+    return _inverse(root).mT.flip(-2, -1)
+
+
+def times(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """`matrix [*, I, J]` times `vectors [*, J]`, with no copy of a matrix that they share."""
+    return torch.einsum("...ij,...j->...i", matrix, vectors)
 
 
 def _inverse(root: Tensor) -> Tensor:

@@ -51,11 +51,7 @@ class PerStepProposal(Proposal):
     def forward(self, prior: Distribution, past: Tree, step: Step) -> Distribution:
         gaussians.require_gaussian(prior, "prior", self)
         mean, scale = step.context
-        if prior.event_shape.numel() != mean.shape[-1]:
-            raise ValueError(
-                f"PerStepProposal was built with state_dim={mean.shape[-1]}, but a state holds "
-                f"{prior.event_shape.numel()} numbers."
-            )
+        gaussians.check_state_dim(prior, mean.shape[-1], "PerStepProposal")
         residual, slope = mean - gaussians.flat(prior.mean, prior), torch.ones_like(scale)
         if gaussians.is_diagonal(prior):
             return gaussians.condition_entries(prior, slope, residual, scale)

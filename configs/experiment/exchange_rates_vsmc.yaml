@@ -1,0 +1,27 @@
+# @package _global_
+# 22 monthly exchange rates: stochastic volatility, with a proposal for each of the 119 months.
+defaults:
+  - override /data: table
+  - override /model: stochastic_volatility
+  - override /proposal: per_step
+
+data:
+  log_returns: true
+  standardize: false
+  val_size: 0
+  test_size: 54
+  window: null
+  batch_size: 4 # sweeps of the one training sequence
+model:
+  persistence: 0.5
+  transition_covariance: 0.3
+smc:
+  num_particles: 4
+optimizer:
+  lr: 1.0e-2
+  schedule: { steps: 8000, final_factor: 0.02 }
+  clip_norm: null
+evaluation:
+  every_steps: 1000
+  min_sweeps: 256
+  test: { num_particles: 2048, bootstrap: true }

@@ -1,0 +1,6 @@
+# @package _global_
+# The model of jsb_fivo, trained by the ELBO bound.
+defaults: [jsb_fivo, _self_]
+
+objective:
+  bound: elbo
