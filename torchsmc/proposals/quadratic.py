@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.core.densities import cholesky
 from torchsmc.proposals import gaussians
+from torchsmc.proposals.gaussians import shrinkage, times
 
 
 class Quadratic(NamedTuple):
@@ -79,15 +79,3 @@ class Quadratic(NamedTuple):
         scaled = self.precision.unsqueeze(-1) * root if self.is_diagonal else self.precision @ root
         shrink = shrinkage(root.mT @ scaled)
         return root @ shrink, shrink.diagonal(dim1=-2, dim2=-1)
-
-
-def shrinkage(precision: Tensor) -> Tensor:
-    """The Cholesky factor of (I + precision)⁻¹, from one factorization in reverse order."""
-    identity = torch.eye(precision.shape[-1], dtype=precision.dtype, device=precision.device)
-    root = cholesky((identity + precision).flip(-2, -1))
-    return torch.linalg.solve_triangular(root, identity, upper=False).mT.flip(-2, -1)
-
-
-def times(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """`matrix [*, I, J]` times `vectors [*, J]`, with no copy of a matrix that they share."""
-    return torch.einsum("...ij,...j->...i", matrix, vectors)

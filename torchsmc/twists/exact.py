@@ -12,7 +12,8 @@ from torchsmc.core.resampling import widen
 from torchsmc.core.tree import tree_map
 from torchsmc.models.data import check_observations
 from torchsmc.models.kalman import GaussianModel, LinearGaussianForm
-from torchsmc.proposals.quadratic import Quadratic, shrinkage, times
+from torchsmc.proposals.gaussians import shrinkage, times
+from torchsmc.proposals.quadratic import Quadratic
 from torchsmc.twists.per_step import JointTwist
 
 # Keeps the centre of a potential finite along directions in which it is flat.
