@@ -81,6 +81,34 @@ def test_it_beats_a_bootstrap_filter_of_equal_size_in_100_dimensions():
     assert ((exact - inner).abs() < (exact - flat) / 2).all()
 
 
+def test_a_ragged_batch_has_the_layout_of_the_layer():
+    model, lengths = RunningExample(2), torch.tensor([3, 1]).repeat(2000)
+    y = model.simulate(1, 4)[1]
+    smc = torchsmc.SMC(model, twist=Tilt(), num_particles=3)
+    out = nested_smc(smc, repeat(y[0], 4000), lengths=lengths, num_inner_particles=4, history=True)
+    assert torch.equal(out.lengths, lengths) and out.filtering_mean().shape == (4000, 4, 2)
+    assert not out.log_z_steps[1::2, 1:].any()
+    for first, length in enumerate([3, 1]):
+        exact = model.kalman_smoother(y[:, :length])
+        weights = (out.log_z[:, None] + out.log_weights - exact.log_z).exp()[first::2]
+        paths = out.trajectories()[first::2, :, :length]
+        assert_mean((weights[..., None, None] * paths).sum(1), exact.mean[0])
+
+
+def test_ctrl_c_returns_the_steps_done():
+    class Impatient(Hidden):
+        def transition(self, x, step):
+            if step.t == 2:
+                raise KeyboardInterrupt
+            return super().transition(x, step)
+
+    smc = torchsmc.SMC(Impatient(), num_particles=2)
+    with pytest.warns(UserWarning, match="after 2 steps"):
+        out = nested_smc(smc, repeat(Y, 1000), num_inner_particles=3)
+    assert (out.lengths == 2).all()
+    assert_unbiased(out.log_z, Hidden().exact(Y[:2]))
+
+
 def test_a_prior_without_entries_is_refused():
     class Shares(torchsmc.StateSpaceModel):
         def initial(self):

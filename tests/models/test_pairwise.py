@@ -55,6 +55,14 @@ def test_no_edges_and_no_valid_labelling():
     assert graphical_smc(triangle, num_particles=8).log_z == -math.inf
 
 
+def test_a_long_chain_and_its_gradient_have_closed_forms():
+    model = PairwiseModel.ising(1, 70, coupling=0.6)
+    log_z = graphical_smc(model, num_particles=50, num_runs=8).log_z
+    assert log_z.tolist() == pytest.approx([math.log(2 * (2 * math.cosh(0.6)) ** 69)] * 8)
+    slopes = [torch.autograd.grad(run, model.pairwise, retain_graph=True)[0] for run in log_z]
+    assert_mean(torch.stack(slopes).diagonal(0, 1, 2).sum(1), 69 * (1 + math.tanh(0.6)) / 2)
+
+
 def test_a_particle_of_a_grid_keeps_one_row():
     assert PairwiseModel.ising(30, 5, coupling=0.1).num_slots == 5
 

@@ -1,17 +1,27 @@
 """Sequential Monte Carlo over the variables of a graphical model."""
 
+import torch
+
 from torchsmc.core.result import Result
-from torchsmc.core.sweep import sweep
+from torchsmc.core.schedule import make_schedule
+from torchsmc.core.settings import make_settings, positive_int
+from torchsmc.inference.pausing import run_with_pauses
 from torchsmc.models.pairwise import PairwiseModel
 
 
 def graphical_smc(
-    model: PairwiseModel, *, num_particles: int, num_runs: int = 1, ess_threshold: float = 0.5
+    model: PairwiseModel,
+    *,
+    num_particles: int,
+    num_runs: int = 1,
+    ess_threshold: float = 0.5,
+    progress: bool = True,
 ) -> Result:
     """Estimate the partition function Z = Σₓ γ(x) of a pairwise model, and draw from γ / Z.
 
     `log_z [runs]` has an unbiased exponential, and its gradient is a consistent estimate of
-    ∇ log Z. `trajectories() [runs, N, V]` are the labels, weighted by `log_weights`.
+    ∇ log Z. `trajectories() [runs, N, V]` are the labels, weighted by `log_weights`. After
+    Ctrl-C, `lengths` are the variables taken in.
 
     Example:
         >>> import torchsmc
@@ -21,12 +31,18 @@ def graphical_smc(
     """
     if not isinstance(model, PairwiseModel):
         raise TypeError(f"model must be a PairwiseModel, not a {type(model).__name__}.")
-    return sweep(
+    size, unary = positive_int(num_runs, "num_runs"), model.unary
+    lengths = torch.full((size,), len(unary), device=unary.device)
+    settings = make_settings(
+        num_particles=num_particles, ess_threshold=ess_threshold, gradient="stop_gradient"
+    )
+    return run_with_pauses(
+        "graphical_smc",
         model,
-        num_steps=model.num_variables,
-        num_particles=num_particles,
-        batch_size=num_runs,
-        ess_threshold=ess_threshold,
-        gradient="stop_gradient",
+        make_schedule(None, lengths, len(unary)),
+        settings,
+        every=32,
+        dtype=unary.dtype,
         history=True,
+        progress=progress,
     )

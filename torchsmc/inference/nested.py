@@ -22,6 +22,7 @@ from torchsmc.core.sweep import sweep
 from torchsmc.core.targets import FeynmanKac
 from torchsmc.core.tree import Tree, take, tree_map
 from torchsmc.inference.paths import batch_for, forward_settings
+from torchsmc.inference.pausing import run_with_pauses
 
 # Inner targets stay positive: an entry may look impossible only until later ones are drawn. The
 # outer weight corrects for this, and finds any NaN.
@@ -38,6 +39,7 @@ def nested_smc(
     inputs: Tensor | None = None,
     mask: Tensor | None = None,
     history: bool = False,
+    progress: bool = True,
 ) -> Result:
     """Filter a state of D entries, with an inner sampler of M particles for each of the N outer.
 
@@ -52,7 +54,7 @@ def nested_smc(
 
     Entries that do not interact are detected and sampled all at once, at a cost of N·M·D a step.
     Otherwise the model is called once for each entry. The other arguments and the result are
-    the layer's; there are no gradients.
+    the layer's; there are no gradients. After Ctrl-C, the result's `lengths` are the steps done.
 
     Example:
         >>> import torchsmc
@@ -63,7 +65,16 @@ def nested_smc(
     """
     batch = batch_for(smc, y, lengths, inputs, mask)
     targets = _NestedFilter(smc, positive_int(num_inner_particles, "num_inner_particles"))
-    return targets.run(batch, forward_settings(smc, compiled=False), history=history)
+    return run_with_pauses(
+        "nested_smc",
+        targets,
+        targets.schedule(batch),
+        forward_settings(smc, compiled=False),
+        every=1,
+        dtype=batch.dtype,
+        history=history,
+        progress=progress,
+    )
 
 
 class _NestedFilter(Filter):

@@ -11,6 +11,7 @@ from torchsmc.core.result import Result
 from torchsmc.core.step import Step
 from torchsmc.core.tree import Tree
 from torchsmc.inference.paths import batch_for
+from torchsmc.inference.pausing import run_with_pauses
 from torchsmc.models.diffusion import Diffusion, DiffusionStep
 
 
@@ -23,6 +24,7 @@ def random_weight_smc(
     mask: Tensor | None = None,
     history: bool = False,
     oversampling: float = 2.0,
+    progress: bool = True,
 ) -> Result:
     """Filter a partly observed `models.Diffusion`, with an unbiased Ẑ and no time grid.
 
@@ -35,7 +37,8 @@ def random_weight_smc(
 
     The layer's proposal gets a Gaussian Euler step as its `prior`; without a proposal, that step
     is used. `inputs [B, T]` are the time gaps. A larger `oversampling` gives steadier weights at
-    more cost. The other arguments and the result are the layer's.
+    more cost. The other arguments and the result are the layer's. After Ctrl-C, the result's
+    `lengths` are the steps done.
 
     Example:
         >>> import torchsmc
@@ -51,7 +54,17 @@ def random_weight_smc(
         raise ValueError(f"oversampling must be at least 1, not {oversampling}.")
     # The number of Poisson times is random, so the step has no fixed program to compile.
     settings = settings_of(smc, compiled=False)
-    return _PoissonFilter(smc, oversampling).run(batch, settings, history=history)
+    targets = _PoissonFilter(smc, oversampling)
+    return run_with_pauses(
+        "random_weight_smc",
+        targets,
+        targets.schedule(batch),
+        settings,
+        every=8,
+        dtype=batch.dtype,
+        history=history,
+        progress=progress,
+    )
 
 
 class _PoissonFilter(Filter):

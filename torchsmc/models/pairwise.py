@@ -47,7 +47,6 @@ class PairwiseModel(FeynmanKac):
         super().__init__()
         pairs = torch.as_tensor(edges) if len(edges) else torch.zeros(0, 2, dtype=torch.long)
         _check_graph(unary, pairs, pairwise)
-        self.num_variables = len(unary)
         dtype = torch.result_type(unary + 0.0, pairwise + 0.0)
         self.unary = nn.Parameter(unary.detach().to(dtype, copy=True))
         self.pairwise = nn.Parameter(pairwise.detach().to(dtype, copy=True))

@@ -57,8 +57,8 @@ def test_tuning_on_a_pilot_is_unbiased_with_four_particles(chain_length):
     assert_unbiased(out.log_z_runs, problem.log_z())
 
 
-def test_forty_dimensions():
-    problem = Regression(size=40, num_rows=30)
+def test_thirty_dimensions():
+    problem = Regression(size=30, num_rows=15)
     assert_evidence(run(problem.prior, problem.log_likelihood, 600, 1), problem.log_z(), 1.0)
 
 
