@@ -126,6 +126,7 @@ WRITERS = {
     "offset.xlsx": lambda path: FRAME.to_excel(path, startrow=3, startcol=2),
     "a.parquet": lambda path: FRAME.to_parquet(path),
     "indexed.parquet": lambda path: FRAME.set_index("date").to_parquet(path),
+    "zoned.parquet": lambda path: FRAME.set_index("date").tz_localize("+09:00").to_parquet(path),
     "text.parquet": lambda path: FRAME.astype("string").to_parquet(path),
     "parquet.csv": lambda path: FRAME.to_parquet(path),
     "records.npy": lambda path: np.save(path, FRAME.to_records(index=False)),

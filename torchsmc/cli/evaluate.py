@@ -96,7 +96,7 @@ def _scores(
     """The layer beside the bootstrap filter at each N, and the exact value."""
     rows = []
     guided = smc.proposal is not None or smc.twist is not None
-    for method, size in product(["trained", "bootstrap"] if guided else ["bootstrap"], sizes):
+    for method, size in product(["learned", "bootstrap"] if guided else ["bootstrap"], sizes):
         score = evaluate(
             variant(smc, num_particles=size, bootstrap=method == "bootstrap"),
             sequences,

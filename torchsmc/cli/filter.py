@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 from torch.distributions import Categorical
 from torch.nn.functional import one_hot
@@ -52,7 +53,8 @@ def main(argv: list[str]) -> None:
     smc, levels = stored.filtering_layer(run, args), sorted(set(args.quantiles))
     span = max(1, _MAX_NUMBERS // (args.particles * run.dims["state"]))
 
-    tables, figures = [], []
+    tables = []
+    figures: list[Figure] = []  # of the first series only
     for subject in stored.with_progress(stored.choose_subjects(run, args.data, args.series)):
         with seeded(args.seed, f"filter {subject.id}"), torch.no_grad():
             clouds = _smoothed(smc, subject, args) if args.smooth else _filtered(smc, subject, span)

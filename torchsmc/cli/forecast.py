@@ -47,7 +47,8 @@ def main(argv: list[str]) -> None:
     smc, levels = stored.filtering_layer(run, args), sorted(set(args.quantiles))
     draw = _future_levels if stored.has_log_returns(run) else _future_values
 
-    tables, figures = [], []
+    tables = []
+    figures: list[Figure] = []  # of the first series only
     for subject in stored.with_progress(stored.choose_subjects(run, args.data, args.series)):
         steps, times, inputs = _horizon(run, subject, args)
         with seeded(args.seed, f"forecast {subject.id}"), torch.no_grad():

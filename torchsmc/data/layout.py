@@ -139,7 +139,7 @@ def _find_header(source: Source, rows: Grid, shape: _Shape) -> tuple[list[str] |
 
 def _is_title(row: list[str]) -> bool:
     filled = [cell for cell in row if cell]
-    return is_word(filled[0]) and (len(filled) == 1 or not any(map(is_value, filled)))
+    return is_word(filled[0]) and sum(map(is_word, filled)) > 2 * sum(map(is_value, filled))
 
 
 def _choose_header(
@@ -168,10 +168,13 @@ def _choose_header(
 
 
 def _is_numbered_header(source: Source, rows: Grid, shape: _Shape) -> bool:
-    """Whether a first row of numbers holds names, such as the 0, 1, 2 that pandas writes."""
+    """Whether a first row of numbers holds names: years, or the 0, 1, 2 that pandas writes."""
     first, second = rows.row(0), rows.row(1)
     if not first[0] and (0 in shape.dated or second[0] == "0") and all(first[1:]):
         return all(cell.isdigit() for cell in first[1:])
+    names = shape.at_values(first)
+    if len(names) > 2 and re.fullmatch(r"(19|20)\d\d", names[0]):
+        return names == [str(int(names[0]) + j) for j in range(len(names))]
     if first != [str(j) for j in range(len(first))] or not all("." in cell for cell in second):
         return False
     if len(first) == 1:
@@ -194,13 +197,16 @@ def _find_footer(source: Source, rows: Grid, shape: _Shape, start: int) -> int:
         summaries = [cell for cell in words if _SUMMARY.fullmatch(cell) and labels[cell] == 1]
         if summaries and (not shape.fits(row) or not all(row[j] for j in shape.dated)):
             return True
+        if len(filled) == 1 < len(shape.used) and re.search(r"\s[^\W\d]{4}", filled[0]):
+            return not shape.fits(row)  # a footnote, which may begin with its number
         if not words or shape.fits(row) or (labels[words[0]] > 1 and not set_apart):
             return False
         if len(shape.used) == 1:
             return set_apart or len(re.findall(r"[^\W\d]{2,}", " ".join(row))) > 1
         if words[0] != filled[0]:
             return False
-        return set_apart or len(row) < shape.width or not any(map(is_value, filled))
+        is_prose = " " in filled[0] or len(filled) < len(shape.used)
+        return set_apart or len(row) < shape.width or (is_prose and not any(map(is_value, filled)))
 
     while stop - 1 in tail and is_footer(tail[stop - 1]):
         stop -= 1

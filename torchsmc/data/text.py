@@ -105,17 +105,17 @@ def _numbered_rows(
 
 
 def _find_separator(source: Source, lines: list[str], numbers: list[int]) -> str:
-    """The separator that cuts the lines of data into the highest share of values."""
+    """The separator that cuts the most lines into rows of one width with values in them."""
     positions = sorted({*range(min(len(lines), 60)), *range(0, len(lines), len(lines) // 100 + 1)})
     sample = [lines[position] for position in positions if re.search(r"\d", lines[position])]
 
-    def score(separator: str) -> float:
+    def score(separator: str) -> int:
         rows = [_split(line, separator) for line in sample]
+        rows = [row for row in rows if any(is_value(cell.strip()) for cell in row)]
         width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
-        if width < 2 and separator != _ONE_COLUMN:
-            return -1
-        rows = [row for row in rows if len(row) == width]
-        return sum(any(is_value(cell.strip()) for cell in row) for row in rows)
+        return (
+            sum(len(row) == width for row in rows) if width > 1 or separator == _ONE_COLUMN else 0
+        )
 
     # Tabs, semicolons and bars never stand inside a number; commas and spaces can.
     scores = {separator: score(separator) for separator in ["\t", ";", "|", ",", " ", _ONE_COLUMN]}
@@ -138,12 +138,9 @@ def _spaces_separate(sample: list[str]) -> bool:
     """Lines such as `1,5 2,25`, in which every comma is a decimal one."""
     rows = [line.split() for line in sample]
     numeric = [len(row) > 1 and all(is_value(c) or is_missing(c) for c in row) for row in rows]
-    spaced_thousands = any(re.search(r",\d{1,3} \d{3}[.,]", line) for line in sample)
-    return (
-        sum(numeric) > len(rows) / 2
-        and not spaced_thousands
-        and not any(re.search(r"\.\d+,", line) for line in sample)
-    )
+    # A comma separates after a space, a decimal point or a clock, and before spaced thousands.
+    separating = r" ,|[.:]\d+,|,\d{1,3} \d{3}\."
+    return sum(numeric) > len(rows) / 2 and not re.search(separating, "\n".join(sample))
 
 
 def _commas_are_inside_numbers(source: Source, lines: list[str], numbers: list[int]) -> bool:

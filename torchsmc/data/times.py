@@ -7,8 +7,8 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from torchsmc.data.cells import DATE
-from torchsmc.data.numbers import holds_numbers, is_text, parse_numbers, present
+from torchsmc.data.cells import DATE, NUMBER
+from torchsmc.data.numbers import is_text, parse_numbers, present
 from torchsmc.data.source import Source
 
 _DATE_NAMES = r"date|dates|datum|fecha|datetime|date time|timestamp|time stamp|ds"
@@ -31,6 +31,7 @@ _FORMATS = [
     *(f"{day} {clock}" for day, clock in product(_DAY_FORMATS, _CLOCK_FORMATS)),
 ]
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_ZONED_MIDNIGHT = r"[ T]00:00(?::00)?[-+]\d\d:?\d*$"
 _SPELLINGS = {
     r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ": "",
     r"(\d)(?:st|nd|rd|th)\b": r"\1",
@@ -77,7 +78,7 @@ def parse_times(source: Source, column: pd.Series) -> np.ndarray:
         return _without_zone(column)
     if source.options.date_format or holds_dates(source, column):
         return _parse_dates(source, column.astype("string[pyarrow]"))
-    if not holds_numbers(source, column):
+    if is_text(column) and not column.head(1000).str.fullmatch(NUMBER).any():
         raise _not_a_date(source, column, column.index[0])
     numbers = parse_numbers(source, [column])[:, 0]
     if (numbers != numbers.round()).any() or np.abs(numbers).max() >= 2**63:
@@ -121,9 +122,10 @@ def _dates_in_numbers(source: Source, numbers: pd.Series) -> np.ndarray:
 
 
 def _without_zone(dates: pd.Series) -> np.ndarray:
-    """In UTC, where the clock never runs backwards."""
+    """In UTC, where the clock never runs backwards. Whole days keep their local date."""
     if dates.dt.tz is not None:
-        dates = dates.dt.tz_convert(None)
+        local = dates.dt.tz_localize(None)
+        dates = local if local.equals(local.dt.normalize()) else dates.dt.tz_convert(None)
     return np.array(dates.dt.as_unit("us"))
 
 
@@ -143,6 +145,9 @@ def _not_a_date(source: Source, column: pd.Series, line: int) -> Exception:
 
 
 def _parse_dates(source: Source, column: pd.Series) -> np.ndarray:
+    if source.options.date_format is None and re.search(_ZONED_MIDNIGHT, column.iloc[0]):
+        days = column.str.replace(_ZONED_MIDNIGHT, "", regex=True)
+        column = column if days.str.contains(":", regex=False).any() else days
     cells, forms = column, [source.options.date_format or "ISO8601"]
     if source.options.date_format is None and not re.match(r"\d{4}-\d\d", column.iloc[0]):
         cells = _respell(column)
