@@ -3,7 +3,7 @@
 import itertools
 
 import torch
-from torch.distributions import MultivariateNormal, Normal
+from torch.distributions import Beta, Distribution, Exponential, MultivariateNormal, Normal
 
 import torchsmc
 from tests.oracles import Hidden, Scalar, assert_mean
@@ -50,6 +50,20 @@ class Batched(Scalar):
     def __init__(self, theta):
         torchsmc.StateSpaceModel.__init__(self)
         self.a, self.c = theta[:, :1], 0.6
+
+
+class ByHand(Distribution):
+    """Declares no support, and its parts raise outside theirs."""
+
+    def __init__(self):
+        super().__init__(event_shape=torch.Size([2]), validate_args=False)
+        self.parts = Exponential(2.0), Beta(2.0, 5.0)
+
+    def sample(self, sample_shape=()):
+        return torch.stack([part.sample(sample_shape) for part in self.parts], -1)
+
+    def log_prob(self, value):
+        return self.parts[0].log_prob(value[..., 0]) + self.parts[1].log_prob(value[..., 1])
 
 
 def posterior_of_a(y, prior):

@@ -12,6 +12,7 @@ COMMANDS = {
     "filter": "means and quantiles of the state at each step",
     "forecast": "quantiles of future observations, in the data's own units and dates",
     "sample": "new sequences from the trained model",
+    "infer": "the posterior of a model's parameters, by particle MCMC",
 }
 
 _EXAMPLES = """examples:

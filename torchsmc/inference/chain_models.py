@@ -17,8 +17,11 @@ from torchsmc.inference.correlated import CrankNicolsonNoise
 from torchsmc.inference.metropolis import Point
 from torchsmc.inference.paths import batch_for, draw_path, forward_settings
 from torchsmc.inference.priors import ParameterSpace
+from torchsmc.inference.running import Plan
 from torchsmc.inference.saving import fingerprint
 from torchsmc.inference.sorting import SortedFilter
+
+_STEPS_WORTH_COMPILING = 150_000  # They take about as long eagerly as compiling does.
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class ChainModels:
     make_model: Callable[[Tensor], SequenceModel]
     data: tuple[Tensor, Tensor | None, Tensor | None]
     options: dict[str, Any]
-    compiled: bool
+    compiled: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.make_model, SequenceModel | SMC) or not callable(self.make_model):
@@ -37,6 +40,11 @@ class ChainModels:
                 f"not a {type(self.make_model).__name__}."
             )
         SMC(SequenceModel(), **self.options)  # Bad options are refused before any work.
+
+    def for_plan(self, plan: Plan, compiled: bool | None) -> "ChainModels":
+        """The same models, compiled if that is asked for or, by default, if it saves time."""
+        is_long = plan.num_iterations * self.data[0].shape[1] >= _STEPS_WORTH_COMPILING
+        return replace(self, compiled=is_long if compiled is None else compiled)
 
     def space(self, prior: Distribution) -> ParameterSpace:
         """The space of θ, which comes in the data's dtype and on its device."""

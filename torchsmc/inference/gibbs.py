@@ -43,7 +43,7 @@ def particle_gibbs(
     ess_threshold: float = 0.5,
     inputs: Tensor | None = None,
     mask: Tensor | None = None,
-    compiled: bool = False,
+    compiled: bool | None = None,
     checkpoint: FilePath | None = None,
     progress: bool = True,
 ) -> Chains:
@@ -74,9 +74,10 @@ def particle_gibbs(
     data = copies_of_sequence(positive_int(num_chains, "num_chains"), y, inputs, mask)
     options = {"proposal": proposal, "twist": twist, "resampler": resampler}
     options |= {"num_particles": num_particles, "ess_threshold": ess_threshold}
-    models = ChainModels(make_model, data, options, compiled)
+    models = ChainModels(make_model, data, options)
     walker = Walker(models.space(prior), num_chains, initial)
     plan = Plan(num_samples, walker.warmup(num_warmup), thin, checkpoint, progress)
+    models = models.for_plan(plan, compiled)
     warn_if_immobile(num_particles)
     num_moves = 0 if update else positive_int(num_moves, "num_moves")
     transition = _Gibbs(models, walker, update, num_moves, ancestor_sampling, plan)

@@ -41,7 +41,7 @@ def pmmh(
     ess_threshold: float | None = None,
     inputs: Tensor | None = None,
     mask: Tensor | None = None,
-    compiled: bool = False,
+    compiled: bool | None = None,
     checkpoint: FilePath | None = None,
     progress: bool = True,
 ) -> Chains:
@@ -61,7 +61,8 @@ def pmmh(
         num_particles: N.
         num_samples: S. The result's `.samples` is `[C, S, P]`, after warm-up.
         num_chains: C. They share one sweep, and pool what they learn in the warm-up.
-        num_warmup: Iterations that tune q and are discarded; by default 150 (P + 1).
+        num_warmup: Iterations that tune q and are discarded; by default 150 (P + 1), and more
+            for one or two chains.
         thin: Iterations for each draw that is kept.
         initial: θ `[P]` or `[C, P]` to start from. By default the best of a few random points.
         correlation: ρ in [0, 1). Above 0 the sweep's noise takes Crank-Nicolson steps
@@ -70,7 +71,7 @@ def pmmh(
         trajectories: Also draw x₁:T with each θ, into `.trajectories [C, S, T, *state]`.
         proposal, twist, resampler, ess_threshold: As for `SMC`. The threshold defaults to 0.5,
             and to 1 with a correlation.
-        compiled: Use the fast path of `SMC.compile`.
+        compiled: Use the fast path of `SMC.compile`. By default, if the run is long enough to pay.
         checkpoint: A file to save to as the chains run. The same call resumes from it.
         progress: Show a progress bar.
 
@@ -94,9 +95,10 @@ def pmmh(
     options = {"num_particles": num_particles, "proposal": proposal, "twist": twist}
     options |= {"resampler": resampler, "ess_threshold": ess_threshold}
     data = copies_of_sequence(positive_int(num_chains, "num_chains"), y, inputs, mask)
-    models = ChainModels(make_model, data, options, compiled)
+    models = ChainModels(make_model, data, options)
     walker = Walker(models.space(prior), num_chains, initial)
     plan = Plan(num_samples, walker.warmup(num_warmup), thin, checkpoint, progress)
+    models = models.for_plan(plan, compiled)
     extras = {"correlation": float(correlation), "trajectories": bool(trajectories)}
     likelihood = EstimatedLikelihood(models, correlation, trajectories)
     transition = Metropolis(walker, likelihood, plan, models.identity("pmmh") | extras)

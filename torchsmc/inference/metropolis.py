@@ -82,13 +82,16 @@ class Walker:
         self.initial = None if initial is None else self._given_positions(initial)
 
     def warmup(self, num_warmup: int | None) -> int:
-        """The given length of the warm-up, or the default."""
-        return 150 * (self.space.size + 1) if num_warmup is None else num_warmup
+        """The given length of the warm-up, or the default: longer if few chains share the work."""
+        default = (self.space.size + 1) * {1: 450, 2: 250}.get(self.num_chains, 150)
+        return default if num_warmup is None else num_warmup
 
     def identity(self) -> dict[str, Any]:
         """What tells these chains and their prior from others, for a checkpoint."""
         probe = torch.linspace(0.3, 0.7, self.space.size, dtype=torch.float64)[None]
-        return {"num_chains": self.num_chains, "prior": float(self.space.constrain(probe)[1])}
+        theta, log_prior = self.space.constrain(probe)
+        summary = theta.abs().log1p().sum() + log_prior.nan_to_num(neginf=0).abs()
+        return {"num_chains": self.num_chains, "prior": float(summary)}
 
     def start(self, likelihood: Likelihood) -> Point:
         """The given start, or for each chain the best of several draws."""

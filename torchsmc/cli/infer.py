@@ -1,0 +1,65 @@
+"""``torchsmc infer``: Hydra's command line for particle MCMC on a model's parameters."""
+
+from omegaconf import DictConfig, OmegaConf
+
+from torchsmc.cli.hydra_app import config_faults, group_options, is_override, quoted, run_hydra
+from torchsmc.training.building import ConfigError
+from torchsmc.training.folder import RunFolder
+from torchsmc.training.resuming import resumed_config
+
+_HELP = """usage: torchsmc infer data.path=FILE [problem=NAME] [KEY=VALUE ...]
+
+problems (your own files in ./configs/problem/ are found too):
+  {problems}
+
+common keys:
+  data.path=FILE              one series; data.read.columns=[a] picks its columns
+  data.log_returns=true       model the differences of logarithms; also data.scale, data.center
+  output_dir=DIR              the run folder (default: a new one under runs/)
+  resume=DIR                  continue a stopped run, or lengthen it with sampler.num_samples
+  method=pmmh                 or particle_gibbs
+  sampler.num_particles=128   also num_chains, num_samples, num_warmup and thin
+  sampler.correlation=0.99    correlated noise, with which fewer particles do
+  sampler.trajectories=true   draw the states too
+
+examples:
+  torchsmc infer data.path=nile.csv output_dir=runs/nile
+  torchsmc infer problem=gbp_usd data.path=prices.csv data.log_returns=true data.scale=100
+  torchsmc infer data.path=sales.csv model._target_=my_file.MyModel \\
+      '+priors.phi={{family:Uniform,low:-1,high:1}}' '+priors.sigma={{family:HalfNormal,scale:1}}'
+
+`torchsmc infer --cfg job` prints every key with its value."""
+
+
+def main(argv: list[str]) -> None:
+    """Sample, or resume."""
+    given = dict(argument.partition("=")[::2] for argument in argv)
+    if given.get("resume", "null") != "null":
+        _resume(given["resume"].strip("'\""), [quoted(a) for a in argv if is_override(a)])
+        return
+    # A model of one's own must not be handed the arguments and priors of the default problem.
+    own = ["problem=custom"] if "model._target_" in given and "problem" not in given else []
+    help_text = _HELP.format(problems=", ".join(group_options("problem", argv)))
+    run_hydra(_infer, "infer", [*own, *argv], help_text)
+
+
+def _infer(config: DictConfig) -> None:
+    from torchsmc.cli.inference_job import infer  # late, so that --help needs no pandas
+
+    if config.get("resume") is not None:
+        raise ConfigError("give resume=DIR on the command line, not in a config file")
+    infer(config)
+
+
+def _resume(folder: str, overrides: list[str]) -> None:
+    from torchsmc.cli.inference_job import infer
+
+    if "priors" not in RunFolder(folder).read_config():
+        raise ConfigError(f"{folder} is a training run; continue it with torchsmc train")
+    with config_faults():
+        # The first command line may be repeated, and the stored config has its problem built in.
+        config = resumed_config(folder, [o for o in overrides if not o.startswith("problem=")])
+        # From the command line alone: a stored config cannot vouch for itself.
+        allowed = OmegaConf.from_dotlist([o for o in overrides if o.startswith("allow=")])
+        config.allow = allowed.get("allow", [])
+        infer(config)
