@@ -30,7 +30,7 @@ dims:
   past: ???
 
 evaluation:
-  every_steps: 200
+  every_steps: 100
   min_sweeps: 64 # a part with fewer sequences is repeated
   max_length: 2000 # longer sequences are scored in pieces of this length
   # num_particles null: as in training. bootstrap true: without the proposal and the twist.

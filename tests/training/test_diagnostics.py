@@ -103,7 +103,7 @@ def test_reports_keep_within_their_budget(monkeypatch):
     monkeypatch.setattr(diagnostics, "_write_numbers", clock.report)
     monkeypatch.setattr(diagnostics, "_write_figures", clock.report)
     fit(clock, Diagnostics(torch.zeros(1, 3), every_steps=1, budget=0.03), steps=40)
-    assert 0.02 * clock.now < clock.reporting <= 0.03 * clock.now + 2  # and two at the end
+    assert 0.02 * clock.now < clock.reporting <= 0.03 * clock.now
 
 
 def test_survivors_are_counted_as_by_hand():

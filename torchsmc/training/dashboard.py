@@ -18,8 +18,8 @@ _UNLISTED = ("output_dir", "resume", "allow")
 # The "Custom scalars" tab. Each string is a regular expression over tags.
 LAYOUT = {
     "1 Bound": {
-        "learned, bootstrap and exact": ["Multiline", ["^filter/(bootstrap_|exact_)?log_z$"]],
-        "validation against exact": ["Multiline", ["^val/(exact_)?log_z$"]],
+        "validation: learned, bootstrap, exact": ["Multiline", ["^val/(bootstrap_|exact_)?log_z$"]],
+        "the same on the watched sequences": ["Multiline", ["^filter/(bootstrap_|exact_)?log_z$"]],
         "per step, training and validation": [
             "Multiline",
             ["^train/bound_per_step$", "^val/log_z_per_step$"],

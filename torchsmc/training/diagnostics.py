@@ -47,8 +47,8 @@ class Diagnostics(Callback):
         inputs: ``[B, T, *]``, if the model takes any.
         layer: The layer to watch; by default the first ``SMC`` in the LightningModule.
         every_steps: How often gradient norms are logged, and the rest is considered.
-        budget: The share of the training time that the sweeps and figures may take. They are
-            also logged once when training ends, unless this is 0.
+        budget: The share of the training time that the sweeps and figures may take. However
+            short the run, they are logged once at its end, unless this is 0.
 
     Example:
         >>> import pytorch_lightning as pl
@@ -71,7 +71,7 @@ class Diagnostics(Callback):
             raise ValueError("every_steps must be at least 1, and budget at least 0")
         self._sequences = Sequences.of(y, lengths, inputs)
         self._layer, self._every_steps, self._budget = layer, every_steps, budget
-        self._reports = [_Report(_write_numbers, 0.6, 0.2), _Report(_write_figures, 0.4, 1.0)]
+        self._reports = [_Report(_write_numbers, 0.5, 0.3), _Report(_write_figures, 0.5, 1.0)]
         self._writer: SummaryWriter | None = None
         self._started = 0.0
 
@@ -99,7 +99,7 @@ class Diagnostics(Callback):
         if trainer.global_step % self._every_steps == 0:
             allowed = self._budget * (time.monotonic() - self._started)
             for report in self._reports:
-                if report.spent + report.cost <= report.share * allowed:
+                if report.spent + 2 * report.cost <= report.share * allowed:  # this and the last
                     self._write(report, trainer.global_step, pl_module.device)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -1,5 +1,6 @@
 """Scoring the weights on the parts of the data, and keeping the best of them."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Mapping
@@ -40,48 +41,45 @@ class Scorer:
         scoring = getattr(self.settings, part)
         return variant(self.layer, num_particles=scoring.num_particles, bootstrap=scoring.bootstrap)
 
-    def metrics(self, part: str) -> dict[str, float]:
-        """The figures of a part, always under the same noise, so that weights compare well."""
-        return self._figures(part, seed=self.seed, min_repeats=1)
+    def metrics(self, part: str, *, final: bool = False) -> dict[str, float]:
+        """The layer's figures on a part.
+
+        The noise is always the same, so that weights compare well. The ``final`` figures have
+        fresh noise, which did not choose those weights, and a standard error.
+        """
+        layer = self.layer_for(part)
+        score = self._score(layer, part, final=final, min_repeats=2 if final else 1)
+        values = dataclasses.asdict(score)
+        error = values.pop("standard_error")
+        if final:
+            values |= {"log_z_standard_error": error, "num_particles": layer.num_particles}
+        return {f"{part}/{name}": value for name, value in values.items()}
+
+    def references(self, part: str, *, bootstrap: bool, final: bool = False) -> dict[str, float]:
+        """What depends on the model alone: its exact log Z if it has one, and the bootstrap's."""
+        exact = exact_log_z(self.layer.model, self.parts[part], max_length=self.settings.max_length)
+        values = {} if exact is None else {f"{part}/exact_log_z": exact}
+        layer = self.layer_for(part)
+        if bootstrap and (layer.proposal is not None or layer.twist is not None):
+            score = self._score(variant(layer, bootstrap=True), part, final=final, min_repeats=1)
+            values[f"{part}/bootstrap_log_z"] = score.log_z
+        return values
 
     def final_metrics(self, part: str) -> dict[str, float]:
-        """The same under fresh noise, with a standard error and the bootstrap filter's value."""
-        seed = derive_seed(self.seed, "final")
-        figures = self._figures(part, seed=seed, min_repeats=2)
-        layer = self.layer_for(part)
-        figures[f"{part}/num_particles"] = layer.num_particles
-        guided = layer.proposal is not None or layer.twist is not None
-        figures[f"{part}/bootstrap_log_z"] = (
-            self._score(variant(layer, bootstrap=True), self.parts[part], seed, 1).log_z
-            if guided
-            else figures[f"{part}/log_z"]
-        )
-        return figures
+        """All that ``metrics.json`` holds of a part."""
+        values = self.metrics(part, final=True) | self.references(part, bootstrap=True, final=True)
+        values.setdefault(f"{part}/bootstrap_log_z", values[f"{part}/log_z"])
+        return values
 
-    def _score(self, layer: SMC, sequences: Sequences, seed: int, min_repeats: int) -> Score:
-        sweeps, length = self.settings.min_sweeps, self.settings.max_length
+    def _score(self, layer: SMC, part: str, *, final: bool, min_repeats: int) -> Score:
         return evaluate(
             layer,
-            sequences,
-            min_sweeps=sweeps,
+            self.parts[part],
+            min_sweeps=self.settings.min_sweeps,
             min_repeats=min_repeats,
-            max_length=length,
-            seed=seed,
+            max_length=self.settings.max_length,
+            seed=derive_seed(self.seed, "final" if final else "validation"),
         )
-
-    def _figures(self, part: str, *, seed: int, min_repeats: int) -> dict[str, float]:
-        sequences = self.parts[part]
-        score = self._score(self.layer_for(part), sequences, seed, min_repeats)
-        exact = exact_log_z(self.layer.model, sequences, max_length=self.settings.max_length)
-        values = {
-            "log_z": score.log_z,
-            "log_z_standard_error": score.standard_error if min_repeats > 1 else None,
-            "log_z_per_step": score.log_z_per_step,
-            "ess": score.ess,
-            "resampling_rate": score.resampling_rate,
-            "exact_log_z": exact,
-        }
-        return {f"{part}/{name}": value for name, value in values.items() if value is not None}
 
 
 class Validation(Callback):
@@ -94,6 +92,7 @@ class Validation(Callback):
         self.scorer, self.folder, self.description = scorer, folder, description
         self.best: dict[str, Any] | None = None
         self.latest: dict[str, float] = {}
+        self._references: dict[str, float] | None = None
         self._written: dict[str, Any] | None = None
 
     def is_due(self, step: int) -> bool:
@@ -110,7 +109,11 @@ class Validation(Callback):
         weights = module.kept_weights()
         self.scorer.copy.to(module.device).load_state_dict(weights)
         try:
-            self.latest = self.scorer.metrics("val")
+            # A frozen model's references are worked out once, so the bootstrap's is cheap too.
+            frozen = not any(p.requires_grad for p in module.smc.model.parameters())
+            if self._references is None or not frozen:
+                self._references = self.scorer.references("val", bootstrap=frozen)
+            self.latest = self.scorer.metrics("val") | self._references
         except NUMERICAL_ERRORS as error:
             message = f"validation failed at step {trainer.global_step}: {describe(error)}"
             warnings.warn(message, stacklevel=1)
