@@ -13,7 +13,7 @@ from torchsmc.training.sequences import Sequences
 
 _PROBE_SEQUENCES, _PROBE_STEPS = 32, 256
 _SHOWN_DIMENSIONS, _SAMPLES, _PIANO_KEYS = 3, 3, 88
-_UNLISTED = ("output_dir", "resume", "allow")
+_UNLISTED = ("output_dir", "resume", "allow", "checkpoint", "logging", "dims")
 
 # The "Custom scalars" tab. Each string is a regular expression over tags.
 LAYOUT = {
@@ -77,7 +77,10 @@ def _figures(smc: SMC, sequences: Sequences) -> Iterator[tuple[str, Any]]:
     )
     lower, upper = out.filtering_quantiles([0.05, 0.95])[:, 0]
     mean = out.filtering_mean()[0]
-    yield "filtering", plots.plot_filtering(first(mean), first(lower), first(upper))
+    yield (
+        "filtering",
+        plots.plot_filtering(first(mean), first(lower), first(upper), band_label="5% to 95%"),
+    )
     if out.history.ancestors is not None:
         yield "genealogy", plots.plot_genealogy(out.history.ancestors[0, :steps])
     inputs = sequences.inputs

@@ -230,7 +230,8 @@ class Job:
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
     """Without Lightning's notes on hardware and its advertisements; its warnings stay."""
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    names = ("pytorch_lightning.utilities", "lightning_fabric.utilities")
+    loggers = [logging.getLogger(name) for name in names]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.WARNING)
