@@ -101,6 +101,13 @@ def test_the_gradient_is_that_of_the_estimate_and_padding_has_no_effect():
     assert log_z(1.0, math.nan) == log_z(1.0)
 
 
+def test_a_sequence_of_one_step_beside_a_longer_one():
+    smc = torchsmc.SMC(SineDiffusion(noise=0.7), num_particles=4)
+    lengths = torch.tensor([2] + [1] * 999)
+    out = random_weight_smc(smc, repeat(Y, 1000), inputs=repeat(GAPS, 1000), lengths=lengths)
+    assert_unbiased(out.log_z[1:], Normal(0.0, 1.49**0.5).log_prob(Y[0]))
+
+
 def test_false_bounds_raise_instead_of_being_clipped():
     smc = torchsmc.SMC(Repelling((0.0, 0.4)), num_particles=32)
     with pytest.raises(ValueError, match=r"outside Repelling.bounds"):

@@ -9,8 +9,9 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.inference.rank_jobs import layer
 from tests.oracles import Scalar, Y, assert_mean, assert_unbiased
-from torchsmc.inference import Chains
+from torchsmc.inference import Chains, ipmcmc
 
 TIME_LIMIT = 240
 JOB = ["-m", "tests.inference.rank_jobs"]
@@ -93,6 +94,13 @@ def test_ipmcmc_is_exact_and_resumes(ranks, folder):
     assert_mean((stretches - mean).square().mean(1), covariance.diagonal())
     assert torch.equal(ranks[1]["resumed"], samples[:, :6])
     assert torch.equal(Chains.load(folder / "chains.pt").samples, samples)
+
+
+def test_one_process_resumes_what_two_have_saved(ranks, folder):
+    options = {"num_nodes": 25, "num_warmup": 5, "checkpoint": folder / "resumed.pt"}
+    samples = ipmcmc(layer(size=4), Y, num_samples=8, **options).samples
+    assert torch.equal(samples[:, :6], ranks[0]["resumed"])
+    assert samples.shape[1] == 8 and (samples != 0).all()
 
 
 def test_ranks_with_different_data_are_refused_unless_they_run_alone(ranks):

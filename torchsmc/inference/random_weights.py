@@ -1,15 +1,17 @@
 """Random-weight SMC: an unbiased estimate of each weight serves as well as the weight."""
 
 import math
+from dataclasses import replace
 
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.core.filter import Filter
 from torchsmc.core.layer import SMC, settings_of
+from torchsmc.core.model_calls import Particles
 from torchsmc.core.result import Result
 from torchsmc.core.step import Step
-from torchsmc.core.tree import Tree
+from torchsmc.core.tree import Tree, align
 from torchsmc.inference.paths import batch_for
 from torchsmc.inference.pausing import run_with_pauses
 from torchsmc.models.diffusion import Diffusion, DiffusionStep
@@ -58,7 +60,7 @@ def random_weight_smc(
     return run_with_pauses(
         "random_weight_smc",
         targets,
-        targets.schedule(batch),
+        targets.schedule(batch, extra=batch.t == 0),
         settings,
         every=8,
         dtype=batch.dtype,
@@ -71,6 +73,13 @@ class _PoissonFilter(Filter):
     def __init__(self, smc: SMC, oversampling: float) -> None:
         super().__init__(smc.model, smc.proposal, smc.twist)
         self.oversampling = oversampling
+
+    def extend(self, particles: Particles, step: Step) -> tuple[Particles, Tensor]:
+        gaps, is_first = step.data["inputs"], step.data["extra"]
+        if gaps is not None:
+            # A sequence of one step idles on that step's gap, which is free to be zero.
+            gaps = gaps.masked_fill(align(is_first, gaps), 1)
+        return super().extend(particles, replace(step, data=step.data | {"inputs": gaps}))
 
     def propose(self, prior: Distribution, past: Tree, step: Step) -> tuple[Tensor, Tensor]:
         if not isinstance(prior, DiffusionStep):

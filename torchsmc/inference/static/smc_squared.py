@@ -35,8 +35,13 @@ class SMCSquaredResult(StaticResult):
         state_log_weights: `[runs · N, M]`, normalized for each θ.
 
     Example:
-        >>> weights = (out.log_weights[:, None] + out.state_log_weights).exp()  # doctest: +SKIP
-        >>> last_state = torch.einsum("nm,nm...->...", weights, out.states)  # doctest: +SKIP
+        >>> import torch, torchsmc
+        >>> def make_model(theta): return torchsmc.models.RunningExample(r=theta[:, None])
+        >>> prior = torch.distributions.LogNormal(torch.zeros(1), 0.5)
+        >>> out = smc_squared(make_model, prior, torch.ones(2, 1), num_particles=16)
+        >>> weights = (out.log_weights[:, None] + out.state_log_weights).exp()
+        >>> torch.einsum("nm,nmd->d", weights, out.states).shape  # the mean of the last state
+        torch.Size([1])
     """
 
     states: Tensor
