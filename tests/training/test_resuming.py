@@ -97,6 +97,7 @@ def test_nothing_overwrites_a_run(refusal):
     assert "cannot change seed" in refusal("resume=run", ALLOW, "seed=1")
     assert "cannot switch to data=table" in refusal("resume=run", ALLOW, "data=table")
     assert "did you mean trainer.max_steps" in refusal("resume=run", ALLOW, "trainer.max_step=9")
+    assert "does not fit" in refusal("resume=run", ALLOW, "+optimizer.parts.model.lr=1")
     assert "own folder" in refusal("resume=run", ALLOW, "output_dir=other")
     assert f"allow=[{jobs.PARTS}.Level]" in refusal("resume=run")
     assert "no run folder" in refusal("resume=nowhere")

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar
-from unittest import mock
 
 import hydra
 from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
@@ -101,15 +100,25 @@ def run_hydra(
         except Exception as error:  # Raised below, where Hydra adds no line of its own to it.
             failures.append(error)
 
-    with (
-        mock.patch.object(sys, "argv", [sys.argv[0], *settings, *overrides, *flags]),
-        mock.patch.object(_UserConfigsFirst, "folders", folders),
-        mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),  # raise, rather than print and exit
-        config_faults(),
-    ):
+    with _invoked_as([*settings, *overrides, *flags], folders), config_faults():
         hydra.main(str(SHIPPED_CONFIGS), config_name, version_base="1.3")(job)()
         if failures:
             raise failures[0]
+
+
+@contextmanager
+def _invoked_as(arguments: list[str], folders: list[Path]) -> Iterator[None]:
+    """Set the global state that Hydra reads, and undo that afterwards."""
+    argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    sys.argv, _UserConfigsFirst.folders = [argv[0], *arguments], folders
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # raise, rather than print and exit
+    try:
+        yield
+    finally:
+        sys.argv, _UserConfigsFirst.folders = argv, []
+        del os.environ["HYDRA_FULL_ERROR"]
+        if full_error is not None:
+            os.environ["HYDRA_FULL_ERROR"] = full_error
 
 
 def _sweep_folder(output_dir: Any, time: str) -> str:

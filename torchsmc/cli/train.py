@@ -43,7 +43,7 @@ examples:
 def main(argv: list[str]) -> None:
     """Train, resume, or sweep."""
     given = dict(argument.partition("=")[::2] for argument in argv)
-    if given.get("resume", "null") != "null":
+    if given.get("resume", "null") != "null" and not given.keys() & {"-h", "--help"}:
         _resume(given["resume"], argv)
         return
     # A class of one's own must not be handed the arguments of the default class.
@@ -71,6 +71,8 @@ def _resume(folder: str, argv: list[str]) -> None:
 
     if "--multirun" in argv or "-m" in argv:
         raise ConfigError("resume continues one run; give it the folder of one job of the sweep")
+    if {"--cfg", "-c", "--info", "-i"} & {argument.partition("=")[0] for argument in argv}:
+        raise ConfigError(f"the config of a run to resume is in {folder}/config.yaml")
     overrides = [quoted(argument) for argument in argv if is_override(argument)]
     with config_faults():
         train(resumed_config(folder.strip("'\""), overrides))

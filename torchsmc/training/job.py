@@ -26,7 +26,6 @@ from torchsmc.training.assembly import build_module, try_a_step
 from torchsmc.training.building import build, check_arguments, explained
 from torchsmc.training.diagnostics import Diagnostics
 from torchsmc.training.folder import RunFolder, escaped, new_run_path
-from torchsmc.training.layers import build_layer
 from torchsmc.training.module import SMCModule
 from torchsmc.training.persistence import Persistence, PlainCheckpointIO
 from torchsmc.training.preparation import Prepared, prepare
@@ -122,17 +121,22 @@ class Job:
             "standardization": None if standardizer is None else dict(standardizer.state_dict()),
         }
         self.resumes = config["resume"] is not None and folder.last.exists()
-        self.first_step = (
-            checkpoints.read_checkpoint(folder.last)["global_step"] if self.resumes else 0
-        )
-        copy = build_layer(config, allow=None)
-        self.scorer = Scorer(copy, standardizer, prepared.parts, settings.evaluation, settings.seed)
+        self.first_step = self._check_last() if self.resumes else 0
+        self.scorer = Scorer(prepared)
         self.validation = Validation(self.scorer, folder, self.description)
         self.persistence = Persistence(
             folder, self.validation, every_seconds=settings.checkpoint.every_seconds
         )
         with _quiet_lightning():
             self.trainer = self._build_trainer()
+
+    def _check_last(self) -> int:
+        """The step of ``last.ckpt``. It must fit before the stored config is replaced."""
+        last = checkpoints.read_checkpoint(self.folder.last)
+        with explained(f"{self.folder.last} does not fit the parameters that are now trained"):
+            self.module.load_state_dict(last["state_dict"])
+            self.module.optimization.optimizer.load_state_dict(last["optimizer_states"][0])
+        return last["global_step"]
 
     def _build_trainer(self) -> Trainer:
         options = build(self.config["trainer"], "trainer")

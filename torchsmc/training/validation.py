@@ -9,32 +9,25 @@ from typing import Any
 from pytorch_lightning import Callback, Trainer
 
 from torchsmc import SMC
-from torchsmc.data import Standardizer
 from torchsmc.training.building import describe
 from torchsmc.training.checkpoints import write_checkpoint
 from torchsmc.training.evaluation import Score, evaluate, exact_log_z
 from torchsmc.training.folder import RunFolder
-from torchsmc.training.layers import variant
+from torchsmc.training.layers import build_layer, variant
 from torchsmc.training.module import NUMERICAL_ERRORS, SMCModule
+from torchsmc.training.preparation import Prepared
 from torchsmc.training.seeding import derive_seed
-from torchsmc.training.sequences import Sequences
-from torchsmc.training.settings import Evaluating
 from torchsmc.training.standardized import in_data_units
 
 
 class Scorer:
     """Scores weights in a copy of the layer, which is eager and works in the data's units."""
 
-    def __init__(
-        self,
-        copy: SMC,
-        standardizer: Standardizer | None,
-        parts: Mapping[str, Sequences],
-        settings: Evaluating,
-        seed: int,
-    ) -> None:
-        self.copy, self.parts, self.settings, self.seed = copy, parts, settings, seed
-        self.layer = in_data_units(copy, standardizer)
+    def __init__(self, prepared: Prepared) -> None:
+        self.parts, self.window = prepared.parts, prepared.data.window
+        self.settings, self.seed = prepared.settings.evaluation, prepared.settings.seed
+        self.copy = build_layer(prepared.config, allow=None)
+        self.layer = in_data_units(self.copy, prepared.standardizer)
 
     def layer_for(self, part: str) -> SMC:
         """The layer with the settings that the config gives for a part."""
@@ -57,7 +50,7 @@ class Scorer:
 
     def references(self, part: str, *, bootstrap: bool, final: bool = False) -> dict[str, float]:
         """What depends on the model alone: its exact log Z if it has one, and the bootstrap's."""
-        exact = exact_log_z(self.layer.model, self.parts[part], max_length=self.settings.max_length)
+        exact = exact_log_z(self.layer.model, self.parts[part], max_length=self._length(final))
         values = {} if exact is None else {f"{part}/exact_log_z": exact}
         layer = self.layer_for(part)
         if bootstrap and (layer.proposal is not None or layer.twist is not None):
@@ -71,13 +64,18 @@ class Scorer:
         values.setdefault(f"{part}/bootstrap_log_z", values[f"{part}/log_z"])
         return values
 
+    def _length(self, final: bool) -> int:
+        """Validation cuts as training does: many short sweeps in a batch beat one long sweep."""
+        longest = self.settings.max_length
+        return longest if final else min(longest, self.window or longest)
+
     def _score(self, layer: SMC, part: str, *, final: bool, min_repeats: int) -> Score:
         return evaluate(
             layer,
             self.parts[part],
             min_sweeps=self.settings.min_sweeps,
             min_repeats=min_repeats,
-            max_length=self.settings.max_length,
+            max_length=self._length(final),
             seed=derive_seed(self.seed, "final" if final else "validation"),
         )
 
@@ -106,8 +104,12 @@ class Validation(Callback):
     def _better(self, trainer: Trainer, module: SMCModule) -> dict[str, Any] | None:
         if "val" not in self.scorer.parts:
             return None
+        self.scorer.copy.to(module.device)
+        if self.best is not None and self.best["score"] is None:
+            self.scorer.copy.load_state_dict(self.best["weights"])
+            self.best["score"] = self.scorer.metrics("val")["val/log_z"]
         weights = module.kept_weights()
-        self.scorer.copy.to(module.device).load_state_dict(weights)
+        self.scorer.copy.load_state_dict(weights)
         try:
             # A frozen model's references are worked out once, so the bootstrap's is cheap too.
             frozen = not any(p.requires_grad for p in module.smc.model.parameters())
@@ -152,4 +154,5 @@ class Validation(Callback):
         return {"best": self.best}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.best = state_dict["best"]
+        # It is scored again, since a resume may change how scores are made, such as their N.
+        self.best = state_dict["best"] and {**state_dict["best"], "score": None}
