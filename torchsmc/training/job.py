@@ -114,7 +114,7 @@ class Job:
     ) -> None:
         self.prepared, self.module, self.folder, self.cluster = prepared, module, folder, cluster
         config, settings, standardizer = prepared.config, prepared.settings, prepared.standardizer
-        self.config = {**config, "output_dir": str(folder.path), "resume": None}
+        self.config: dict[str, Any] = {**config, "output_dir": str(folder.path), "resume": None}
         self.description = {
             "config": self.config,
             "columns": None if prepared.series is None else list(prepared.series.columns),
@@ -215,6 +215,7 @@ class Job:
                 file=sys.stderr,
             )
             raise SystemExit(128 + number)
+        print("Scoring the best weights on each part", flush=True)
         metrics: dict[str, float] = {
             "step": trainer.global_step,
             "best_step": self.validation.finish(trainer, self.module),

@@ -70,10 +70,11 @@ class _Wrapper:
 
     def _step(self, step: Step) -> Step:
         y = step.y if step.y is None else self._standardized(step.y, step.mask)
-        model, twist = (
-            part.inner if isinstance(part, _Wrapper) else part for part in (step.model, step.twist)
-        )
-        return replace(step, y=y, model=model, twist=twist)
+        return replace(step, y=y, model=_unwrapped(step.model), twist=_unwrapped(step.twist))
+
+
+def _unwrapped(part: Any) -> Any:
+    return part.inner if isinstance(part, _Wrapper) else part
 
 
 class StandardizedModel(_Wrapper, SequenceModel):
@@ -138,9 +139,8 @@ class StandardizedStateSpaceModel(StandardizedModel, StateSpaceModel):
 
 class _Guide(_Wrapper):
     def encode(self, batch: Batch) -> Tree:
-        model = batch.model.inner if isinstance(batch.model, _Wrapper) else batch.model
         y = self._standardized(batch.y, batch.mask)
-        return self.inner.encode(replace(batch, y=y, model=model))
+        return self.inner.encode(replace(batch, y=y, model=_unwrapped(batch.model)))
 
 
 class StandardizedProposal(_Guide, Proposal):
