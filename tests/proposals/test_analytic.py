@@ -224,3 +224,14 @@ def test_labels_have_no_mean_to_linearize():
     with pytest.raises(TypeError, match="mean and variance of the likelihood"):
         first_proposal(ExtendedKalmanProposal(), model, 1.0)
     assert first_proposal(LaplaceProposal(), model, 1.0).mean < 0
+
+
+@each
+def test_autocast_leaves_a_linear_model_nearly_exact(make):
+    model = correlated()
+    inputs = torch.randn(4, 1, 1)
+    y = model.simulate(4, 1, inputs=inputs)[1]
+    with torch.autocast("cpu", torch.bfloat16):
+        out = torchsmc.SMC(model, proposal=make(), num_particles=16)(y, inputs=inputs)
+    assert out.particles.dtype == torch.float32
+    assert_close(out.log_z, model.exact_log_z(y, inputs=inputs), atol=0.05, rtol=0)

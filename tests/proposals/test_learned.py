@@ -88,7 +88,7 @@ def test_unbiased_in_the_marginal_filter(kind):
     case = Case("", correlated, lambda: kind(2, 3, width=6), input_dim=1, gradient="marginal")
     smc = case.build(ess_threshold=1)
     y, inputs = case.data(smc, 1, 2)
-    log_z = smc(repeat(y[0], 1500), inputs=repeat(inputs[0], 1500)).log_z
+    log_z = smc(repeat(y[0], 4000), inputs=repeat(inputs[0], 4000)).log_z
     assert_unbiased(log_z, smc.model.exact_log_z(y, inputs=inputs))
 
 

@@ -15,6 +15,7 @@ from torchsmc.core.support import bounded_support, sum_last, unwrap
 from torchsmc.core.tree import Tree
 from torchsmc.proposals import gaussians
 from torchsmc.proposals.copies import copied, merge, split
+from torchsmc.proposals.gaussians import times
 from torchsmc.proposals.moments import is_correlated, location, root_covariance, spread
 
 
@@ -66,7 +67,9 @@ class Frame:
 
     def gaussian(self, mean: Tensor, root: Tensor) -> td.Distribution:
         """The distribution of x when z is Gaussian, with a lower triangular `root`."""
-        mean, root = self.mean + times(self.root, self._place(mean)), self.root @ self._place(root)
+        with _full_precision(mean):
+            mean = self.mean + times(self.root, self._place(mean))
+            root = self.root @ self._place(root)
         normal = gaussians.joint_gaussian(mean, root, self.prior.event_shape)
         return normal if self.onto is None else td.TransformedDistribution(normal, self.onto)
 
@@ -82,21 +85,11 @@ class Frame:
         return td.TransformedDistribution(base, maps if self.onto is None else [*maps, self.onto])
 
     def _free(self, z: Tensor) -> Tensor:
-        return (self.mean + times(self.root, z)).reshape(z.shape[:-1] + self.prior.event_shape)
+        with _full_precision(z):
+            return (self.mean + times(self.root, z)).reshape(z.shape[:-1] + self.prior.event_shape)
 
     def _place(self, value: Tensor) -> Tensor:
         return value.to(self.step.t.device, self.step.dtype)
-
-
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Matrix-vector products that broadcast without copying the matrix."""
-    return torch.einsum("...ij,...j->...i", matrix, vector)
-
-
-def invert_lower(root: Tensor) -> Tensor:
-    """The inverse of lower triangular matrices."""
-    identity = torch.ones_like(root[..., 0]).diag_embed()
-    return torch.linalg.solve_triangular(root, identity, upper=False)
 
 
 class _TriangularAffine(td.Transform):
@@ -110,13 +103,20 @@ class _TriangularAffine(td.Transform):
         self.mean, self.root = mean, root
 
     def _call(self, z: Tensor) -> Tensor:
-        return self.mean + times(self.root, z)
+        with _full_precision(z):
+            return self.mean + times(self.root, z)
 
     def _inverse(self, x: Tensor) -> Tensor:
-        return times(invert_lower(self.root), x - self.mean)
+        offset = (x - self.mean).unsqueeze(-1)
+        return torch.linalg.solve_triangular(self.root, offset, upper=False).squeeze(-1)
 
     def log_abs_det_jacobian(self, z: Tensor, x: Tensor) -> Tensor:
         return self.root.diagonal(dim1=-2, dim2=-1).log().sum(-1).expand(x.shape[:-1])
+
+
+def _full_precision(like: Tensor) -> torch.autocast:
+    """Autocast is for networks; states and Cholesky factors must keep their own dtype."""
+    return torch.autocast(like.device.type, enabled=False)
 
 
 def _onto_support(prior: td.Distribution, owner: object) -> td.Transform | None:

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.core.densities import cholesky
 from torchsmc.core.parts import Proposal
 from torchsmc.core.resampling import widen
 from torchsmc.core.settings import positive_int
 from torchsmc.core.step import Step
 from torchsmc.core.tree import Tree
 from torchsmc.proposals.derivatives import gradient, jacobian
-from torchsmc.proposals.frame import Frame, invert_lower, times
+from torchsmc.proposals.frame import Frame
+from torchsmc.proposals.gaussians import shrinkage, times
 
 _LEAST_CURVATURE = 0.5  # of the prior's
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001, 0.0)
@@ -53,8 +53,7 @@ class LaplaceProposal(Proposal):
             slope, hessian = jacobian(partial(gradient, frame.log_target), z)
             slope, hessian = (widen(part.nan_to_num(0, 0, 0)) for part in (slope, hessian))
             precision = _raise_eigenvalues(-(hessian + hessian.mT) / 2)
-            # Factored in reverse order, the precision gives a lower triangular root of its inverse.
-            root = invert_lower(cholesky(precision.flip(-2, -1))).mT.flip(-2, -1)
+            root = shrinkage(precision - torch.ones_like(slope).diag_embed())
             newton = times(root, times(root.mT, slope)).nan_to_num(0, 0, 0).to(z.dtype)
             z = z + _best_length(frame, z, newton) * newton
         return frame.gaussian(z[0], root[0])

@@ -140,3 +140,27 @@ def test_resamplers_without_a_probability_are_refused(name):
 def test_noisy_resamplers_get_a_warning():
     with pytest.warns(UserWarning, match="Prefer resampler='multinomial'"):
         torchsmc.SMC(Scalar(), num_particles=4, gradient="score")
+
+
+def test_an_imputed_observation_has_its_score():
+    class Echo(torchsmc.SequenceModel):
+        def initial_memory(self, step):
+            return torch.zeros(1, 1)
+
+        def prior(self, memory, step):
+            return Normal(0.0, 1.0)
+
+        def likelihood(self, x, memory, step):
+            return Bernoulli(logits=copies + 2 * memory)
+
+        def update(self, x, y, memory, step):
+            return y
+
+    logit = torch.tensor(-0.4, requires_grad=True)
+    bound = (
+        logit.sigmoid() * (logit + 2).sigmoid().log() + (-logit).sigmoid() * logit.sigmoid().log()
+    )
+    copies = logit.detach().repeat(20_000, 1).requires_grad_()
+    smc = torchsmc.SMC(Echo(), num_particles=1, ess_threshold=0, gradient="score")
+    smc(repeat(torch.tensor([math.nan, 1.0]), len(copies))).log_z.sum().backward()
+    assert_mean(copies.grad, torch.autograd.grad(bound, logit)[0])
