@@ -60,12 +60,14 @@ def test_particle_gibbs_with_a_conjugate_update():
 
 
 def test_correlation_mixes_where_plain_pmmh_sticks():
-    y = torch.tensor([3.0, -2.5] * 6)  # far from the model, so that Ẑ is very noisy
-    sizes = {"num_particles": 4, "num_samples": 60, "num_chains": 32, "num_warmup": 80}
-    plain, correlated = (pmmh(Batched, FLAT, y, **sizes, correlation=rho) for rho in (0, 0.995))
-    assert plain.accepted.float().mean() < 0.05 and correlated.accepted.float().mean() > 0.25
+    y = torch.tensor([2.6, -2.0] * 3)  # far from the model: log Ẑ has a standard deviation of 5
+    sizes = {"num_particles": 3, "num_samples": 250, "num_chains": 32, "num_warmup": 100}
+    with pytest.warns(UserWarning, match="have not mixed"):
+        plain = pmmh(Batched, FLAT, y, **sizes)
+    correlated = pmmh(Batched, FLAT, y, **sizes, correlation=0.9)
     assert correlated.effective_sample_size() > 3 * plain.effective_sample_size()
-    assert correlated.r_hat() < 1.2 < 1.5 < plain.r_hat()
+    assert correlated.r_hat() < 1.05
+    assert_mean(correlated.samples.mean(1), posterior_of_a(y, FLAT)[0])
 
 
 @pytest.mark.parametrize("method", [pmmh, particle_gibbs])

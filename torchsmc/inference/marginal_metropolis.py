@@ -67,7 +67,8 @@ def pmmh(
         initial: θ `[P]` or `[C, P]` to start from. By default the best of a few random points.
         correlation: ρ in [0, 1). Above 0 the sweep's noise takes Crank-Nicolson steps
             u′ = ρ u + √(1 − ρ²) ε, and particles are sorted before resampling. The errors of
-            Ẑ(θ′) and Ẑ(θ) then largely cancel, and far fewer particles do. Try 0.99.
+            Ẑ(θ′) and Ẑ(θ) then largely cancel, and far fewer particles do. Try
+            1 − 1 / Var[log Ẑ], or 0.99.
         trajectories: Also draw x₁:T with each θ, into `.trajectories [C, S, T, *state]`.
         proposal, twist, resampler, ess_threshold: As for `SMC`. The threshold defaults to 0.5,
             and to 1 with a correlation.

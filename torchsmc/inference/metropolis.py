@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 
 from torchsmc.core.checks import NumericalError
 from torchsmc.core.settings import positive_int
-from torchsmc.core.sweep import random_state_restorer
+from torchsmc.core.noise import random_state_restorer
 from torchsmc.core.tree import choose, tree_map
 from torchsmc.inference import tuning
 from torchsmc.inference.chains import Chains
