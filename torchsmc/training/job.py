@@ -20,7 +20,6 @@ from pytorch_lightning.plugins.environments import ClusterEnvironment
 from pytorch_lightning.strategies import DDPStrategy
 
 from torchsmc.core.files import save_atomically
-from torchsmc.data import Series
 from torchsmc.training import checkpoints, dashboard, progress
 from torchsmc.training.assembly import build_module, try_a_step
 from torchsmc.training.building import build, check_arguments, explained
@@ -180,11 +179,11 @@ class Job:
         return [diagnostics, progress.Progress(self.validation)] if shown else [diagnostics]
 
     def record_start(self) -> None:
-        """Store what a later resume needs, the config last: it marks the folder as a run."""
-        series: Series | None = self.prepared.series
+        """Store what a later resume needs, the config first: that alone is enough to start again."""
+        self.folder.write_config(self.config)
+        series = self.prepared.series
         if series is not None and not self.folder.data.exists():
             save_atomically(self.folder.data, series.to_dict())
-        self.folder.write_config(self.config)
         if self.first_step < self.trainer.max_steps:
             self.folder.metrics.unlink(missing_ok=True)  # They will not describe the new weights.
         again = f"resuming at step {self.first_step}" if self.resumes else "starting"
@@ -222,9 +221,7 @@ class Job:
             "skipped_steps": self.module.skipped_steps,
         }
         for part in self.prepared.parts:
-            with explained(
-                f"the run is saved, but scoring its {part} part (evaluation.{part}) failed"
-            ):
+            with explained(f"the run is saved, but evaluation.{part} failed"):
                 metrics |= scorer.final_metrics(part)
         self.folder.write_metrics(metrics)
         dashboard.log_results(self.folder.events, self.config, metrics)

@@ -1,10 +1,12 @@
 """Saving a run as it goes: on a timer, at each validation, and when it is told to stop."""
 
+import os
 import signal
 import sys
 import threading
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +64,9 @@ class Persistence(Callback):
         if self._received and number == signal.SIGINT:
             sys.exit(128 + number)  # a second Ctrl-C does not wait for the step
         self._received = number
+        # Not `print`, which may be what the signal has interrupted.
+        with suppress(OSError):
+            os.write(2, b"\nFinishing the step and saving. Ctrl-C now exits without that.\n")
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *args: Any) -> None:
         due = time.monotonic() - self._saved_at >= self.every_seconds
