@@ -1,3 +1,5 @@
+import weakref
+
 import pytest
 import torch
 from torch import nn
@@ -76,20 +78,30 @@ def test_a_discrete_proposal_is_told_that_the_stop_gradient_skips_it():
         smc(Y[None])
 
 
-def test_recomputing_gives_the_same_gradient_and_saves_less():
+@pytest.mark.parametrize("derived", [False, True])
+def test_recomputing_gives_the_same_gradient_and_saves_less(derived):
     class Dropped(Scalar):
         def transition(self, x, step):
             hidden = nn.functional.dropout((self.a * x[..., None] + torch.arange(64)).sin(), 0.5)
-            return Normal(hidden.mean(-1), 0.7)
+            return Normal(hidden.mean(-1) + self.shift, 0.7)
 
     model = Dropped()
 
     def run(recompute):
         torch.manual_seed(1)
-        saved = []
-        with torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t) or t, lambda t: t):
+        model.shift = model.a.sin() if derived else 0.0
+        kept = weakref.WeakSet()
+
+        def pack(tensor):
+            box = nn.Identity()
+            box.tensor = tensor.detach()
+            kept.add(box)
+            return box
+
+        with torch.autograd.graph.saved_tensors_hooks(pack, lambda box: box.tensor):
             out = torchsmc.SMC(model, num_particles=8, recompute=recompute)(Y.repeat(4)[None])
-        return torch.autograd.grad(out.log_z, [model.a, model.c]), sum(t.numel() for t in saved)
+        size = sum(box.tensor.numel() for box in kept)
+        return torch.autograd.grad(out.log_z, [model.a, model.c]), size
 
     (plain, plain_size), (recomputed, recomputed_size) = run(False), run(True)
     torch.testing.assert_close(recomputed, plain)

@@ -13,11 +13,12 @@ from torchsmc.core.gradients.marginal import Marginal
 from torchsmc.core.gradients.rule import GradientRule
 from torchsmc.core.marginal_filter import MarginalFilter
 from torchsmc.core.model import SequenceModel
+from torchsmc.core.noise import random_state_restorer
 from torchsmc.core.parts import Proposal, Twist
 from torchsmc.core.resampling import Resampler
 from torchsmc.core.result import Result, State
 from torchsmc.core.settings import Settings, make_settings
-from torchsmc.core.sweep import check_state, random_state_restorer
+from torchsmc.core.sweep import check_state
 from torchsmc.core.tree import align, choose
 
 

@@ -1,16 +1,17 @@
 """The one loop over the step."""
 
-from functools import partial
 from itertools import pairwise
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from torchsmc.core.checks import step_settings
 from torchsmc.core.collector import Collector, check_fits, size_in_bytes
+from torchsmc.core.fast.errors import Untraceable
+from torchsmc.core.fast.fingerprint import Fingerprint
 from torchsmc.core.kernel import Carry, Fetch, Kernel, Outputs, normalize
 from torchsmc.core.noise import NoiseSource
+from torchsmc.core.recompute import recomputed
 from torchsmc.core.result import State
 from torchsmc.core.schedule import Row, Schedule
 from torchsmc.core.tree import leaves, tree_map
@@ -22,6 +23,7 @@ def run_loop(
     """Take every step of `schedule`. Returns the last carry and the outputs `[rows, B, *]`."""
     settings, end = kernel.settings, len(schedule)
     special_final = kernel.targets.special_final_step and schedule.ends
+    own = _tensors_of(kernel) if settings.recompute and torch.is_grad_enabled() else None
     collector = Collector(end)
     with step_settings(kernel.dtype):
         if state is None:
@@ -49,28 +51,33 @@ def run_loop(
                 collector.write(start, outputs, single=False)
                 continue
             for position, row in enumerate(schedule.iterate(start, stop), start):
-                carry, outputs = _eager_step(kernel, carry, row, noise.at(position), final)
+                carry, outputs = _eager_step(kernel, carry, row, noise.at(position), final, own)
                 collector.write(position, outputs)
     return carry, collector.read()
 
 
 def _eager_step(
-    kernel: Kernel, carry: Carry, row: Row, fetch: Fetch, final: bool
+    kernel: Kernel, carry: Carry, row: Row, fetch: Fetch, final: bool, own: list[Tensor] | None
 ) -> tuple[Carry, Outputs]:
+    """One step. Given the modules' `own` tensors, it is recomputed in the backward pass."""
     # Asking whether any sequence is due would stall an accelerator, so there it always selects.
     selects = kernel.settings.ess_threshold > 0 and (not carry.due.is_cpu or bool(carry.due.any()))
     ancestors = kernel.select(carry, row, fetch) if selects else None
-    if kernel.settings.recompute and torch.is_grad_enabled():
-        advance = partial(_advance_under_settings, kernel, final)
-        return checkpoint(advance, carry, ancestors, row, fetch, use_reentrant=False)
-    return kernel.advance(carry, ancestors, row, fetch, final)
-
-
-def _advance_under_settings(
-    kernel: Kernel, final: bool, carry: Carry, ancestors: Tensor | None, row: Row, fetch: Fetch
-) -> tuple[Carry, Outputs]:
-    with step_settings(kernel.dtype):
+    if own is None:
         return kernel.advance(carry, ancestors, row, fetch, final)
+
+    def advance(arguments: tuple[Carry, Tensor | None, Row]) -> tuple[Carry, Outputs]:
+        with step_settings(kernel.dtype):
+            return kernel.advance(*arguments, fetch, final)
+
+    return recomputed(advance, (carry, ancestors, row), own)
+
+
+def _tensors_of(kernel: Kernel) -> list[Tensor]:
+    try:
+        return Fingerprint(kernel.targets).tensors
+    except Untraceable:
+        return list(kernel.targets.parameters())
 
 
 def _check_memory(kernel: Kernel, carry: Carry, outputs: Outputs, num_steps: int) -> None:

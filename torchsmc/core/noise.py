@@ -115,3 +115,17 @@ class Noise:
 def fresh_noise(dtype: torch.dtype, device: torch.device) -> Noise:
     """Noise for a draw outside any sweep, seeded from torch's global generator."""
     return Noise(NoiseSource(1, device).at(0), Phase.START, dtype)
+
+
+def random_state_restorer(device: torch.device) -> Callable[[], None]:
+    """A function that winds torch's global generators back to where they are now."""
+    host = torch.get_rng_state()
+    backend = None if device.type == "cpu" else torch.get_device_module(device)
+    accelerator = None if backend is None else backend.get_rng_state(device)
+
+    def rewind() -> None:
+        torch.set_rng_state(host)
+        if backend is not None:
+            backend.set_rng_state(accelerator, device)
+
+    return rewind

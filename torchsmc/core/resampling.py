@@ -6,9 +6,6 @@ from torch import Tensor
 from torchsmc.core.noise import Noise
 from torchsmc.core.sampling import below_total
 
-# From here on, counting offspring in O(N) beats a binary search for each of them.
-_COUNTING_FROM = 512
-
 
 class Resampler:
     """Chooses ancestors. Subclass it and define `__call__` to pass your own to `SMC`.
@@ -171,11 +168,11 @@ def invert_cdf(weights: Tensor, fractions: Tensor) -> Tensor:
 
 
 def invert_strata(weights: Tensor, offsets: Tensor) -> Tensor:
-    """`invert_cdf` at the fractions (i + offsetᵢ) / N, for `offsets [B, N]` or `[B, 1]`."""
+    """`invert_cdf` at the fractions (i + offsetᵢ) / N, for `offsets [B, N]` or `[B, 1]`.
+
+    It takes O(N): count the fractions under each particle's end, then the ends under each place.
+    """
     size = weights.shape[1]
-    if size < _COUNTING_FROM:
-        strata = torch.arange(size, dtype=weights.dtype, device=weights.device)
-        return invert_cdf(weights, (strata + offsets) / size)
     cdf = weights.cumsum(-1)
     # Dividing first makes the last particle with weight end at exactly N.
     reach = cdf / cdf[:, -1:] * size
@@ -183,5 +180,6 @@ def invert_strata(weights: Tensor, offsets: Tensor) -> Tensor:
     if offsets.shape[1] > 1:
         offsets = offsets.gather(1, whole.long().clamp(max=size - 1))
     ends = whole.long() + (offsets < reach - whole)
-    boundaries = ends.new_zeros(len(ends), size + 1).scatter_add(1, ends, torch.ones_like(ends))
-    return boundaries[:, :size].cumsum(-1)
+    ones = torch.ones_like(ends, dtype=torch.int32)
+    boundaries = ones.new_zeros(len(ends), size + 1).scatter_add(1, ends, ones)
+    return boundaries.long().cumsum(-1)[:, :size]

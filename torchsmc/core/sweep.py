@@ -1,7 +1,6 @@
 """A whole sweep: run the loop, find the cause of any fault, and assemble the result."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -12,7 +11,7 @@ from torchsmc.core.gradients.marginal import Marginal
 from torchsmc.core.gradients.rule import GradientRule
 from torchsmc.core.kernel import Carry, Kernel, Outputs
 from torchsmc.core.loop import check_request, run_loop
-from torchsmc.core.noise import NoiseSource
+from torchsmc.core.noise import NoiseSource, random_state_restorer
 from torchsmc.core.resampling import Resampler
 from torchsmc.core.result import History, Result, State
 from torchsmc.core.schedule import Schedule, check_lengths, make_schedule
@@ -135,20 +134,6 @@ def check_state(state: State | None, batch_size: int, settings: Settings) -> Non
             f"state has [B, N] = {tuple(state.log_weights.shape)}, "
             f"but this call has {(batch_size, settings.num_particles)}."
         )
-
-
-def random_state_restorer(device: torch.device) -> Callable[[], None]:
-    """A function that winds torch's global generators back to where they are now."""
-    host = torch.get_rng_state()
-    backend = None if device.type == "cpu" else torch.get_device_module(device)
-    accelerator = None if backend is None else backend.get_rng_state(device)
-
-    def rewind() -> None:
-        torch.set_rng_state(host)
-        if backend is not None:
-            backend.set_rng_state(accelerator, device)
-
-    return rewind
 
 
 def _is_faulty(increments: Tensor, particles: Tree) -> bool:

@@ -7,7 +7,7 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
@@ -23,33 +23,33 @@ _HERE = Path(__file__).parent
 
 @dataclass(frozen=True)
 class Built:
-    """A stage's kernels, and the Python source that calls them in order."""
+    """A stage, its kernels, and the Python source that calls them in order."""
 
+    stage: Stage
     library: ctypes.CDLL
     wrapper: str
 
 
-def build(stages: Sequence[Stage], threads: int) -> list[Built]:
-    """Compile `stages` for this many threads, or load them from the cache."""
+def build(stages: Sequence[Stage], threads: int) -> tuple[ctypes.CDLL, list[Built]]:
+    """The driver, and `stages` compiled for this many threads, from the cache if they are there."""
     recipe = f"{_toolchain()}{threads}{os.environ.get('CXX')}{compiler()}"
-    key = hashlib.sha256((recipe + "".join(stage.text for stage in stages)).encode()).hexdigest()
-    entry = _cache_folder() / f"{key}.json"
-    try:
-        return _load(json.loads(entry.read_text()))
-    except (OSError, ValueError):  # It is not there yet, or a part of it was cleaned away.
-        pass
-    # The C++ compiler works on one stage while the next is generated.
-    with private.compiler_settings(threads), ThreadPoolExecutor() as pool:
-        jobs = []
-        for stage in stages:
-            wrapper, kernels = private.generate_code(stage.module, list(stage.inputs.values()))
-            jobs.append((private.compile_library(_source(kernels), pool.submit), wrapper))
-        parts = [(wait(), wrapper) for wait, wrapper in jobs]
-    entry.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.NamedTemporaryFile("w", dir=entry.parent, delete=False) as file:
-        json.dump(parts, file)
-    os.replace(file.name, entry)
-    return _load(parts)
+    entries = [_entry(recipe + text) for text in ("", *(stage.text for stage in stages))]
+    loaded = [_load(entry) for entry in entries]
+    if None in loaded:
+        with private.compiler_settings(threads), ThreadPoolExecutor() as pool:
+            # The C++ compiler works on one stage while the next is generated, the largest first.
+            jobs = {
+                entry: _start(stage, pool)
+                for entry, stage, found in [*zip(entries, [None, *stages], loaded, strict=True)][
+                    ::-1
+                ]
+                if found is None
+            }
+            for entry, (wait, wrapper) in jobs.items():
+                _store(entry, wait(), wrapper)
+        loaded = [_load(entry) for entry in entries]
+    (driver, _), *parts = filter(None, loaded)
+    return driver, [Built(stage, *part) for stage, part in zip(stages, parts, strict=True)]
 
 
 def compiler() -> str | None:
@@ -58,19 +58,36 @@ def compiler() -> str | None:
     return next(filter(None, map(shutil.which, names)), None)
 
 
-def _load(parts: Sequence[Sequence[str]]) -> list[Built]:
-    return [Built(ctypes.CDLL(path), wrapper) for path, wrapper in parts]
+def _start(stage: Stage | None, pool: ThreadPoolExecutor) -> tuple[Callable[[], str], str]:
+    """Begin to compile a stage, or else the driver. All of a stage's kernels share one file."""
+    if stage is None:
+        return private.compile_library((_HERE / "driver.cpp").read_text(), pool.submit), ""
+    wrapper, kernels = private.generate_code(stage.module, list(stage.inputs.values()))
+    pieces = [(_HERE / "launch.cpp").read_text(), *kernels.values()]
+    pieces += [
+        f'extern "C" Word {name}(const Word* words, Word) {{ return launch({name}_body, words); }}'
+        for name in kernels
+    ]
+    return private.compile_library("\n".join(pieces), pool.submit), wrapper
 
 
-def _source(kernels: dict[str, str]) -> str:
-    """One file for all of a stage's kernels, so that the headers are compiled once."""
-    pieces = [(_HERE / "driver.cpp").read_text()]
-    for name, code in kernels.items():
-        pieces.append(code)
-        pieces.append(
-            f'extern "C" Word {name}(const Word* words, Word) {{ return launch({name}_body, words); }}'
-        )
-    return "\n".join(pieces)
+def _entry(recipe: str) -> Path:
+    return _cache_folder() / f"{hashlib.sha256(recipe.encode()).hexdigest()}.json"
+
+
+def _store(entry: Path, library: str, wrapper: str) -> None:
+    entry.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.NamedTemporaryFile("w", dir=entry.parent, delete=False) as file:
+        json.dump([library, wrapper], file)
+    os.replace(file.name, entry)
+
+
+def _load(entry: Path) -> tuple[ctypes.CDLL, str] | None:
+    try:
+        library, wrapper = json.loads(entry.read_text())
+        return ctypes.CDLL(library), wrapper
+    except (OSError, ValueError):  # It is not there yet, or its library was cleaned away.
+        return None
 
 
 def _cache_folder() -> Path:
@@ -88,5 +105,9 @@ def _user() -> str:
 
 @cache
 def _toolchain() -> str:
-    own = [(_HERE / name).read_text() for name in ("driver.cpp", "private.py", "build.py")]
-    return f"{torch.__version__}{dict(torch.cpu.get_capabilities())}{torch.backends.cpu.get_cpu_capability()}{own}"
+    own = [
+        (_HERE / name).read_text()
+        for name in ("driver.cpp", "launch.cpp", "private.py", "decompositions.py")
+    ]
+    processor = dict(torch.cpu.get_capabilities()), torch.backends.cpu.get_cpu_capability()
+    return f"{torch.__version__}{processor[0]}{processor[1]}{own}"

@@ -14,12 +14,13 @@ from torchsmc.core.fast.flat import FlatStep
 from torchsmc.core.fast.graphs import Stage
 from torchsmc.core.fast.native import NativeScan
 from torchsmc.core.fast.plan import Plan, make_plan
-from torchsmc.core.fast.program import Loops, Program
+from torchsmc.core.fast.program import Loops, Program, as_saved
 from torchsmc.core.fast.scan import PortableScan, signature
+from torchsmc.core.fast.tape import Tape
 from torchsmc.core.fast.verify import verify
 from torchsmc.core.kernel import Carry, Kernel
+from torchsmc.core.noise import random_state_restorer
 from torchsmc.core.schedule import Row
-from torchsmc.core.sweep import random_state_restorer
 
 CHANGES_ATTRIBUTES = "a step changes an attribute of its modules, or a variable outside them"
 # Under this many elements in a step's largest tensor, threads cost more than they save.
@@ -108,19 +109,17 @@ def _native_loops(plan: Plan, step: FlatStep) -> Loops:
     forward, gate = _forward_stages(plan)
     stages = forward if plan.backward is None else [*forward, plan.backward]
     threads = torch.get_num_threads() if plan.largest >= _THREADED_FROM else 1
-    with torch.no_grad(), torch.autocast("cpu", enabled=False), torch.inference_mode(False):
-        torch.set_grad_enabled(False)
-        built = list(zip(stages[::-1], build(stages[::-1], threads), strict=True))[::-1]
+    # Buffers made under inference mode could not be written outside it.
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+        driver, built = build(stages, threads)
         draws.running.recipes = plan.recipes
         examples = step.inputs | step.gradients
         examples |= plan.before(examples | plan.constants)
-        examples |= {
-            n.replace("out/", "row/"): v
-            for n, v in plan.forward(examples).items()
-            if n.startswith("out/saved")
-        }
-        backward = None if plan.backward is None else NativeScan(built[-1:], None, examples)
-        return Loops(NativeScan(built[: len(forward)], gate, examples), backward)
+        examples |= as_saved(plan.forward(examples))
+        forward_scan = NativeScan(Tape(driver, threads), built[: len(forward)], gate, examples)
+        if plan.backward is None:
+            return Loops(forward_scan, None)
+        return Loops(forward_scan, NativeScan(Tape(driver, threads), built[-1:], None, examples))
 
 
 def _fits(plan: Plan, host: Loops) -> bool:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 aten = torch.ops.aten
 
-_LONGEST_QUADRATIC = 128  # an axis this short may be scanned or searched by all pairs
+_LONGEST_QUADRATIC = 32  # an axis this short may be scanned or searched by all pairs
 _LARGEST_UNROLLED = 3  # matrices this small are factorized entry by entry
 
 
@@ -75,11 +75,13 @@ def _cholesky(matrix: Tensor, *, upper: bool = False, check_errors: bool = False
     return torch.stack(columns, -1), failure
 
 
-def _dropout(values: Tensor, rate: float, train: bool | None) -> Any:
-    if train is False:
-        return values.clone(), torch.ones_like(values, dtype=torch.bool)
-    kept = aten.bernoulli.p(values, 1 - rate)
-    return values * kept * (0 if rate == 1 else 1 / (1 - rate)), kept.bool()
+def _tanh(values: Tensor) -> Any:
+    """Several times faster than the library's, and as close in float32."""
+    if values.dtype != torch.float32:
+        return NotImplemented
+    square = values * values
+    series = values + values * square * (-1 / 3 + square * (2 / 15 + square * (-17 / 315)))
+    return series.where(square < 0.04, 1 - 2 / ((2 * values).exp() + 1))
 
 
 DECOMPOSITIONS: dict[Any, Callable[..., Any]] = {
@@ -88,5 +90,5 @@ DECOMPOSITIONS: dict[Any, Callable[..., Any]] = {
     aten.bmm.default: _bmm,
     aten.linalg_solve_triangular.default: _solve_triangular,
     aten.linalg_cholesky_ex.default: _cholesky,
-    aten.native_dropout.default: _dropout,
+    aten.tanh.default: _tanh,
 }

@@ -1,10 +1,12 @@
-// Plays a tape of calls once for each step. tape.py writes the tape, and Inductor's kernels are
-// appended to this file. A call is its function's address, its number of words, and those words.
+// Plays a tape of calls once for each step. tape.py writes the tape.
+// A call is its function's address, its number of words, and those words.
 
 #include <torch/csrc/inductor/cpp_prefix.h>
 
+#include <algorithm>
 #include <cstring>
-#include <utility>
+
+#define UNROLL _Pragma("GCC unroll 8")
 
 using Word = int64_t;
 // Returns how many words of the tape to skip, or -1 to stop.
@@ -15,15 +17,11 @@ static T* address(Word word) {
   return reinterpret_cast<T*>(word);
 }
 
-template <typename... Pointers, size_t... I>
-static void unpack(void (*kernel)(Pointers...), const Word* words, std::index_sequence<I...>) {
-  kernel(reinterpret_cast<Pointers>(words[I])...);
-}
-
-template <typename... Pointers>
-static Word launch(void (*kernel)(Pointers...), const Word* words) {
-  unpack(kernel, words, std::index_sequence_for<Pointers...>{});
-  return 0;
+template <typename To, typename From>
+static To as(From value) {
+  To result;
+  std::memcpy(static_cast<void*>(&result), &value, sizeof result);
+  return result;
 }
 
 // Words: total, term, count.
@@ -47,17 +45,87 @@ static Word running_sum(const Word* words) {
   return 0;
 }
 
-// Words: the BLAS routine, then its arguments in column-major order, with alpha = 1.
+// result = bias + left @ right, where only `left` may be stored by columns. A BLAS call spends
+// longer packing a step's small matrices than multiplying them.
+struct Product {
+  Word result, left, right, bias, rows, columns, depth;
+  Word left_row_stride, left_column_stride, right_stride, bias_stride;
+};
+
+// One tile of the result, held in registers, over the depths from `first` to `last`.
+template <typename T, int Height, int Width>
+static void product_tile(const Product p, Word row, Word column, Word first, Word last) {
+  using Vec = at::vec::Vectorized<T>;
+  // An array of Vec would be kept in memory.
+  typedef T Register __attribute__((vector_size(sizeof(Vec))));
+  const Word height = std::min<Word>(Height, p.rows - row);
+  const Word tail = std::min<Word>(Vec::size(), p.columns - column - (Width - 1) * Vec::size());
+  const auto load = [&](const T* from, int j) {
+    return j < Width - 1 ? Vec::loadu(from + j * Vec::size())
+                         : Vec::loadu(from + j * Vec::size(), tail);
+  };
+  const T* start = address<T>(first ? p.result : p.bias);
+  const Word start_stride = first ? p.columns : p.bias_stride;
+  const T* left[Height];
+  Register sums[Height][Width];
+  UNROLL for (int i = 0; i < Height; ++i) {
+    const Word own = row + std::min<Word>(i, height - 1);  // Spare rows repeat the last one.
+    left[i] = address<T>(p.left) + own * p.left_row_stride;
+    UNROLL for (int j = 0; j < Width; ++j)
+      sums[i][j] = as<Register>(start ? load(start + own * start_stride + column, j) : Vec(0));
+  }
+  for (Word k = first; k < last; ++k) {
+    Vec right[Width];
+    UNROLL for (int j = 0; j < Width; ++j)
+      right[j] = load(address<T>(p.right) + k * p.right_stride + column, j);
+    UNROLL for (int i = 0; i < Height; ++i) {
+      const Vec factor(left[i][k * p.left_column_stride]);
+      UNROLL for (int j = 0; j < Width; ++j)
+        sums[i][j] = as<Register>(at::vec::fmadd(factor, right[j], as<Vec>(sums[i][j])));
+    }
+  }
+  UNROLL for (int i = 0; i < Height; ++i) {
+    if (i >= height) break;
+    T* result = address<T>(p.result) + (row + i) * p.columns + column;
+    UNROLL for (int j = 0; j < Width; ++j)
+      as<Vec>(sums[i][j]).store(result + j * Vec::size(), j < Width - 1 ? Vec::size() : tail);
+  }
+}
+
+// The rows from `top` to `bottom`, in blocks that keep a panel of `right` in the cache.
+template <typename T>
+static void product_rows(const Product& p, Word top, Word bottom) {
+  constexpr Word lanes = at::vec::Vectorized<T>::size(), block = 128;
+  constexpr Word widest = sizeof(at::vec::Vectorized<T>) == 64 ? 4 : 2;
+  constexpr int tall = widest == 4 ? 8 : 4;
+  for (Word first = 0; first < p.depth; first += block) {
+    const Word last = std::min(first + block, p.depth);
+    for (Word column = 0; column < p.columns; column += widest * lanes) {
+      const Word width = std::min(widest, (p.columns - column + lanes - 1) / lanes);
+      for (Word row = top; row < bottom; row += width == 4 ? 4 : tall) {
+        if (width == 1) product_tile<T, tall, 1>(p, row, column, first, last);
+        if (width == 2) product_tile<T, tall, 2>(p, row, column, first, last);
+        if (width == 3) product_tile<T, tall, 3>(p, row, column, first, last);
+        if (width == 4) product_tile<T, 4, 4>(p, row, column, first, last);
+      }
+    }
+  }
+}
+
+// Words: a Product, then the number of threads.
 template <typename T>
 static Word product(const Word* words) {
-  using Gemm = void(const char*, const char*, const int*, const int*, const int*, const T*,
-                    const T*, const int*, const T*, const int*, const T*, T*, const int*);
-  const int m = words[3], n = words[4], k = words[5];
-  const int lda = words[7], ldb = words[9], ldc = words[12];
-  const T alpha = 1, beta = words[10];
-  address<Gemm>(words[0])(words[1] ? "T" : "N", words[2] ? "T" : "N", &m, &n, &k, &alpha,
-                          address<T>(words[6]), &lda, address<T>(words[8]), &ldb, &beta,
-                          address<T>(words[11]), &ldc);
+  Product p;
+  std::memcpy(&p, words, sizeof p);
+  const Word threads = words[sizeof p / sizeof(Word)];
+  if (threads == 1) {
+    product_rows<T>(p, 0, p.rows);
+    return 0;
+  }
+  const Word share = (p.rows + 8 * threads - 1) / (8 * threads) * 8;
+#pragma omp parallel for num_threads(threads)
+  for (Word top = 0; top < p.rows; top += share)
+    product_rows<T>(p, top, std::min(top + share, p.rows));
   return 0;
 }
 
@@ -75,13 +143,6 @@ Word product_float64(const Word* words, Word) { return product<double>(words); }
 Word copy_bytes(const Word* words, Word step) {
   std::memcpy(address<char>(words[0]) + step * words[1], address<char>(words[2]) + step * words[3],
               words[4]);
-  return 0;
-}
-
-// Words: target, source, bytes, repeats.
-Word repeat_bytes(const Word* words, Word) {
-  for (Word i = 0; i < words[3]; ++i)
-    std::memcpy(address<char>(words[0]) + i * words[2], address<char>(words[1]), words[2]);
   return 0;
 }
 

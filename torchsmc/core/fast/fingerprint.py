@@ -163,7 +163,7 @@ def _is_library(module_name: str | None) -> bool:
 
 
 def _is_opaque(value: Any) -> bool:
-    """Whether the object is machinery, such as a lock or a logger, rather than a holder of values."""
+    """Whether the object is machinery, such as a lock or a logger, and holds no values."""
     if isinstance(value, types.ModuleType | enum.Enum):
         return True
     package = type(value).__module__.partition(".")[0]

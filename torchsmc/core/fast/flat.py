@@ -5,8 +5,7 @@ A name's prefix is its role in the loop: "carry/" passes from step to step, "row
 a "d" follows the prefix, and "sum/" is added up over the steps.
 """
 
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
@@ -16,6 +15,7 @@ from torchsmc.core.fast.private import has_gradient_hooks
 from torchsmc.core.fast.trace import TraceGuard
 from torchsmc.core.kernel import Carry, Kernel, Outputs
 from torchsmc.core.noise import Slot
+from torchsmc.core.recompute import reaches_only
 from torchsmc.core.schedule import Row
 from torchsmc.core.tree import Tree, leaves, rebuild, tree_map
 
@@ -73,7 +73,8 @@ class FlatStep:
             for name, result in results.items()
             if result.requires_grad and self._tracking
         }
-        self._check_reaches_only_inputs(results)
+        if not reaches_only(results.values(), self.inputs.values()):
+            raise Untraceable("its gradient reaches a tensor that none of its modules holds")
 
     def select(self, values: Named) -> Tensor:
         """The ancestors."""
@@ -134,19 +135,6 @@ class FlatStep:
                     settled = False
             if settled:
                 return results
-
-    def _check_reaches_only_inputs(self, results: Mapping[str, Tensor]) -> None:
-        known = {id(tensor) for tensor in self.inputs.values()}
-        pending: list[Any] = [result.grad_fn for result in results.values()]
-        seen = set()
-        while pending:
-            node = pending.pop()
-            if node is None or node in seen:
-                continue
-            seen.add(node)
-            if hasattr(node, "variable") and id(node.variable) not in known:
-                raise Untraceable("its gradient reaches a tensor that none of its modules holds")
-            pending += [parent for parent, _ in node.next_functions]
 
 
 _BLANK = torch.empty(0)

@@ -1,6 +1,6 @@
 """Small tools for FX graphs."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,13 +29,7 @@ class Stage:
 
 def extract(inputs: Mapping[fx.Node, str], outputs: Mapping[str, fx.Node]) -> Stage:
     """The part of a graph that computes contiguous `outputs` from those `inputs` that it needs."""
-    needed: set[fx.Node] = set()
-    pending = list(outputs.values())
-    while pending:
-        node = pending.pop()
-        if node not in needed:
-            needed.add(node)
-            pending += [] if node in inputs else node.all_input_nodes
+    needed = ancestors(outputs.values(), inputs)
     graph, used = fx.Graph(), [node for node in inputs if node in needed]
     copies = {node: graph.placeholder(f"input{i}") for i, node in enumerate(used)}
     for node in sorted(needed.difference(inputs)):
@@ -47,6 +41,18 @@ def extract(inputs: Mapping[fx.Node, str], outputs: Mapping[str, fx.Node]) -> St
         {inputs[node]: _template(node) for node in used},
         {name: _template(node) for name, node in outputs.items()},
     )
+
+
+def ancestors(ends: Iterable[fx.Node], limits: Container[fx.Node] = ()) -> set[fx.Node]:
+    """`ends` and every node that they depend on, back as far as `limits`."""
+    found: set[fx.Node] = set()
+    pending = list(ends)
+    while pending:
+        node = pending.pop()
+        if node not in found:
+            found.add(node)
+            pending += [] if node in limits else node.all_input_nodes
+    return found
 
 
 def descendants(graph: fx.Graph, sources: Iterable[fx.Node]) -> set[fx.Node]:

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchsmc.core.fast import private
 from torchsmc.core.fast.build import Built
 from torchsmc.core.fast.errors import Untraceable
-from torchsmc.core.fast.graphs import Stage
 from torchsmc.core.fast.scan import signature, with_role
 from torchsmc.core.fast.tape import Tape
 
@@ -23,12 +22,9 @@ class NativeScan:
     """
 
     def __init__(
-        self,
-        stages: Sequence[tuple[Stage, Built]],
-        gate: str | None,
-        examples: Mapping[str, Tensor],
+        self, tape: Tape, stages: Sequence[Built], gate: str | None, examples: Mapping[str, Tensor]
     ) -> None:
-        self.inputs, self.outputs = signature([stage for stage, _ in stages])
+        self.inputs, self.outputs = signature([built.stage for built in stages])
         self._buffers = {
             name: examples[name].detach().clone(memory_format=torch.contiguous_format)
             for name in self.inputs
@@ -37,20 +33,20 @@ class NativeScan:
             name: torch.zeros_like(template, device="cpu")
             for name, template in with_role("sum/", self.outputs).items()
         }
-        self._tape = tape = Tape(stages[0][1].library)
+        self._tape = tape
         # Where on the tape the address of each array along time goes.
         self._places = {
             name: tape.call("copy_bytes", buffer, 0, 0, 0, buffer.nbytes) + 2
             for name, buffer in with_role("row/", self._buffers).items()
         }
-        for index, (stage, built) in enumerate(stages):
+        for index, built in enumerate(stages):
             if gate is not None and index == 0:
                 flags = self._buffers[gate]
                 skip = tape.call("skip_unless_any", flags, flags.numel(), 0) + 2
-                self._record(stage, built)
+                self._record(built)
                 tape[skip] = len(tape) - skip - 1
             else:
-                self._record(stage, built)
+                self._record(built)
 
     def load(self, values: Mapping[str, Tensor]) -> None:
         for name, buffer in self._buffers.items():
@@ -77,8 +73,8 @@ class NativeScan:
         values = with_role("carry/", self._buffers) | self._sums
         return {name: value.clone() for name, value in values.items()}
 
-    def _record(self, stage: Stage, built: Built) -> None:
-        tape = self._tape
+    def _record(self, built: Built) -> None:
+        tape, stage = self._tape, built.stage
         arguments = [self._buffers[name] for name in stage.inputs]
         returned = _Recorder(tape, built).run(arguments)
         inputs = {argument.untyped_storage().data_ptr() for argument in arguments}
@@ -114,7 +110,7 @@ class _Recorder:
         if not all(isinstance(argument, Tensor) for argument in arguments):
             raise Untraceable("a kernel takes a number that is known only at run time")
         function = getattr(self._built.library, name)
-        once = Tape(self._built.library)
+        once = Tape(self._tape.driver)
         for tape in (self._tape, once):
             tape.call(function, *arguments)
         once.play()

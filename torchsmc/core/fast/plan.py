@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from torch import Tensor, fx
 
 from torchsmc.core.fast import motion
+from torchsmc.core.fast.bounds import FAULTS, clamp_indices
 from torchsmc.core.fast.draws import Recipe, chain_draws, is_random
 from torchsmc.core.fast.errors import Untraceable
 from torchsmc.core.fast.flat import ANCESTORS, FlatStep, Named, name_all
-from torchsmc.core.fast.graphs import Stage, descendants, extract, value_of
+from torchsmc.core.fast.graphs import Stage, ancestors, descendants, extract, value_of
 from torchsmc.core.fast.trace import trace
 from torchsmc.core.kernel import Outputs
 from torchsmc.core.noise import Slot
@@ -36,6 +37,8 @@ class Plan:
 def make_plan(step: FlatStep) -> Plan:
     """Trace `step` and split it."""
     graph, inputs, results, constants, num_select_nodes = _trace_all(step)
+    forward_ends = (n for (stage, _), n in _returned(graph, results).items() if stage == "forward")
+    faults = clamp_indices(graph, ancestors(forward_ends))
     motion.narrow_broadcasts(graph)
     nodes = {name: node for node, name in inputs.items()}
     fixed = {node: name for node, name in inputs.items() if name.startswith("fixed/")}
@@ -47,10 +50,12 @@ def make_plan(step: FlatStep) -> Plan:
     random = [node for node in graph.nodes if is_random(node)]
     select_draws = chain_draws(random[:num_select_nodes], nodes[due], recipes)
     draws = chain_draws(random[num_select_nodes:], nodes[due], recipes)
-    returned = dict(zip(results, graph.output_node().args[0], strict=True))  # type: ignore[arg-type]
-    graph.eliminate_dead_code(lambda n: n.op != "call_function" or n in (*select_draws, *draws))
+    returned = _returned(graph, results)
+    graph.eliminate_dead_code(
+        lambda n: n.op != "call_function" or n in (*select_draws, *draws, faults)
+    )
 
-    varying = descendants(graph, inputs.keys() - fixed.keys())
+    varying = descendants(graph, (inputs.keys() - fixed.keys()) | ({faults} if faults else set()))
     steady = motion.invariants(graph, fixed, varying | {graph.output_node()})
     loop_inputs = {node: name for node, name in inputs.items() if node not in fixed}
     loop_inputs |= {node: f"fixed/{index}" for index, node in enumerate(steady)}
@@ -64,6 +69,7 @@ def make_plan(step: FlatStep) -> Plan:
         unused = {f"scratch/{index}": node for index, node in enumerate(select_draws)}
         select = extract(loop_inputs, part("select") | unused)
     saved = {f"scratch/{index}": node for index, node in enumerate(draws)}
+    saved |= {} if faults is None else {FAULTS: faults}
     backward = after = None
     if part("backward"):
         incoming = descendants(graph, (nodes[name] for name in step.gradients))
@@ -88,6 +94,10 @@ def make_plan(step: FlatStep) -> Plan:
         tensors_used=tuple(n for node, n in fixed.items() if node.users and n not in constants),
         largest=max(value_of(n).numel() for n in varying if isinstance(value_of(n), Tensor)),
     )
+
+
+def _returned(graph: fx.Graph, names: list[tuple[str, str]]) -> dict[tuple[str, str], fx.Node]:
+    return dict(zip(names, graph.output_node().args[0], strict=True))  # type: ignore[arg-type]
 
 
 def _trace_all(

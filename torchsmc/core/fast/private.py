@@ -4,20 +4,20 @@ If one of the compiler's hooks here fails, the sweep warns and falls back to `to
 """
 
 import ast
-import ctypes
 import math
 import re
 import types
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import cache, partial
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, fx
 from torch.distributions import Distribution
+
+from torchsmc.core.fast.decompositions import DECOMPOSITIONS
 
 
 def argument_checks_enabled() -> bool:
@@ -48,16 +48,6 @@ def intercept_operations(handler: Callable[..., Any]) -> AbstractContextManager[
     return Intercept()
 
 
-@cache
-def blas_product(dtype: torch.dtype) -> int | None:
-    """The address of the matrix product of the BLAS inside torch, if it exports one."""
-    name = {torch.float32: "sgemm_", torch.float64: "dgemm_"}.get(dtype, "")
-    for path in (Path(torch.__file__).parent / "lib").glob("libtorch_cpu.*"):
-        routine = getattr(ctypes.CDLL(str(path)), name, None) if name else None
-        return None if routine is None else ctypes.cast(routine, ctypes.c_void_p).value
-    return None
-
-
 def compiler_settings(threads: int) -> AbstractContextManager[Any]:
     """Inductor's settings for a step."""
     from torch._inductor import config
@@ -66,7 +56,6 @@ def compiler_settings(threads: int) -> AbstractContextManager[Any]:
         {
             "cpp.threads": threads,
             "cpp.min_chunk_size": 4096,
-            "cpp.fallback_scatter_reduce_sum": False,
             # The probe starts a Python process for each instruction set: many seconds in all.
             "cpp.vec_isa_ok": True,
             "cpp_wrapper": False,
@@ -95,6 +84,7 @@ def generate_code(module: fx.GraphModule, inputs: list[Tensor]) -> tuple[str, di
 
     from torch._functorch import config as functorch_config
     from torch._inductor.compile_fx import compile_fx
+    from torch._inductor.decomposition import select_decomp_table
     from torch._inductor.graph import GraphLowering
 
     def stop(lowering: Any) -> None:
@@ -110,7 +100,8 @@ def generate_code(module: fx.GraphModule, inputs: list[Tensor]) -> tuple[str, di
             functorch_config.patch(enable_autograd_cache=False),
             warnings.catch_warnings(action="ignore"),  # They are about Inductor's own code.
         ):
-            compile_fx(fx.GraphModule(module, module.graph), examples)
+            table = select_decomp_table() | DECOMPOSITIONS
+            compile_fx(fx.GraphModule(module, module.graph), examples, decompositions=table)
     except _Generated as generated:
         return _split_source(generated.args[0])
     # Inductor generates nothing for a graph that only passes its inputs on.

@@ -11,6 +11,8 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchsmc.core.fast import draws
+from torchsmc.core.fast.bounds import FAULTS
+from torchsmc.core.fast.errors import StepFailed
 from torchsmc.core.fast.flat import ANCESTORS, Named, gradient_name
 from torchsmc.core.fast.padding import crop, pad
 from torchsmc.core.fast.plan import Plan
@@ -65,8 +67,9 @@ class Program:
             template = plan.select.outputs[ANCESTORS]
             values[ANCESTORS] = torch.zeros_like(template, device=stretch.noise.device)
         results = self._scan(self.loops.forward, plan.forward.outputs, values, stretch, False)
-        saved = {n.replace("out/", "row/"): v for n, v in with_role("out/saved", results).items()}
-        return {name: results[name] for name in self.result_names}, saved | fixed
+        if results.get(FAULTS):
+            raise StepFailed
+        return {name: results[name] for name in self.result_names}, as_saved(results) | fixed
 
     def backward(self, inputs: Named, saved: Named, incoming: Named, stretch: Stretch) -> Named:
         """The gradients of the inputs, given the `incoming` gradients of the results."""
@@ -125,6 +128,11 @@ class Program:
         return {
             n: crop(results[n], template.shape) for n, template in wanted.items() if n in results
         }
+
+
+def as_saved(outputs: Named) -> Named:
+    """What the forward step wrote for the backward one, under the names by which that reads it."""
+    return {n.replace("out/", "row/"): v for n, v in with_role("out/saved", outputs).items()}
 
 
 class _Steps(torch.autograd.Function):

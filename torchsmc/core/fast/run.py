@@ -19,9 +19,8 @@ from torchsmc.core.fast.padding import pad
 from torchsmc.core.fast.program import Program, Stretch
 from torchsmc.core.fast.scan import with_role
 from torchsmc.core.kernel import Carry, Kernel, Outputs
-from torchsmc.core.noise import NoiseSource
+from torchsmc.core.noise import NoiseSource, random_state_restorer
 from torchsmc.core.schedule import Row, Schedule
-from torchsmc.core.sweep import random_state_restorer
 from torchsmc.core.tree import Tree, leaves, rebuild, tree_map
 
 _MOST_FAMILIES = 64
@@ -119,12 +118,19 @@ def _compile(
         larger = _compile(replace(kernel, batch_size=capacity), carry_, row_, fingerprint, {})
         by_size[capacity] = larger
         hosts = [] if isinstance(larger, str) else [larger.loops]
+    notes: list[str] = []
     try:
-        return compile_step(kernel, carry, row, fingerprint, hosts, partial(_warn_once, kernel))
+        with warnings.catch_warnings():
+            # The compiler's own imports use parts of torch that are deprecated.
+            warnings.filterwarnings("ignore", category=DeprecationWarning, module=r"torch\.")
+            program = compile_step(kernel, carry, row, fingerprint, hosts, notes.append)
     except Untraceable as reason:
         return str(reason)
     except Exception as error:  # If the fault is the model's own, the eager path raises it.
         return f"compiling it raised {type(error).__name__}: {str(error).strip()[:300]}"
+    for note in notes:
+        _warn_once(kernel, note)
+    return program
 
 
 def _grow(leaf: torch.Tensor, size: int) -> torch.Tensor:

@@ -12,19 +12,21 @@ import torch
 from torch import Tensor
 
 from torchsmc.core.fast.errors import StepFailed
-from torchsmc.core.fast.private import blas_product
 
 _Word = ctypes.c_int64
 _Callback = ctypes.CFUNCTYPE(_Word, ctypes.c_void_p, _Word)
 _REAL = torch.float32, torch.float64
+_LARGEST_NATIVE_SIDE = 512  # BLAS is faster once two of a product's three sides are longer
+_THREADED_PRODUCTS_FROM = 2**19
 
 
 class Tape:
     """Calls are added in order. The tape keeps alive every tensor that they point to."""
 
-    def __init__(self, library: ctypes.CDLL) -> None:
-        self._library = library
-        self._play = library.play
+    def __init__(self, driver: ctypes.CDLL, threads: int = 1) -> None:
+        self.driver = driver
+        self._threads = threads
+        self._play = driver.play
         self._play.argtypes, self._play.restype = [ctypes.c_void_p, *[_Word] * 3], ctypes.c_bool
         self._words: Any = []
         self._alive: list[Any] = []
@@ -37,8 +39,8 @@ class Tape:
         self._words[place] = word
 
     def call(self, function: Any, *arguments: Tensor | int) -> int:
-        """Add a call of a native function, or of one by name. Returns the place of its first word."""
-        function = getattr(self._library, function) if isinstance(function, str) else function
+        """Add a call of a native function, or one by name. Returns its first word's place."""
+        function = getattr(self.driver, function) if isinstance(function, str) else function
         self._alive += [function, *arguments]
         words = [a.data_ptr() if isinstance(a, Tensor) else int(a) for a in arguments]
         self._words += [ctypes.cast(function, ctypes.c_void_p).value, len(words), *words]
@@ -87,22 +89,17 @@ class Tape:
 
     def product(self, result: Tensor, left: Tensor, right: Tensor, bias: Tensor | None) -> bool:
         """result ← bias + left @ right, if that has a native form."""
-        routine = blas_product(result.dtype)
-        first, second = _blas_layout(right), _blas_layout(left)
-        if routine is None or first is None or second is None or not result.is_contiguous():
+        (rows, columns), depth = result.shape, left.shape[1]
+        bias = None if bias is None else bias.expand(rows, columns)
+        by_rows = columns == 1 or all(m.stride(1) == 1 for m in (right, bias) if m is not None)
+        small = depth > 0 and sorted((rows, columns, depth))[1] <= _LARGEST_NATIVE_SIDE
+        if not (result.dtype in _REAL and result.is_contiguous() and by_rows and small):
             return False
-        rows, columns = result.shape
-        if bias is not None:
-            bias = bias.expand(rows, columns)
-            if bias.stride(0) == 0 and bias[0].is_contiguous():
-                self.call("repeat_bytes", result, bias, bias[0].nbytes, rows)
-            else:
-                self.copy(result, bias)
-        # BLAS is column-major, so it is asked for the transpose, rightᵀ leftᵀ.
+        threads = self._threads if rows * columns * depth >= _THREADED_PRODUCTS_FROM else 1
         self.call(
             _typed("product", result),
-            *(routine, first[0], second[0], columns, rows, left.shape[1]),
-            *(right, first[1], left, second[1], bias is not None, result, columns),
+            *(result, left, right, 0 if bias is None else bias, rows, columns, depth),
+            *(*left.stride(), right.stride(0), 0 if bias is None else bias.stride(0), threads),
         )
         return True
 
@@ -123,13 +120,3 @@ def _typed(name: str, tensor: Tensor) -> str:
 
 def _alike(first: Tensor, second: Tensor) -> bool:
     return first.shape == second.shape and first.dtype == second.dtype
-
-
-def _blas_layout(matrix: Tensor) -> tuple[bool, int] | None:
-    """Whether the matrix is stored by columns, and its leading dimension; None if by neither."""
-    for by_columns, view in enumerate((matrix, matrix.T)):
-        (rows, columns), (lead, unit) = view.shape, view.stride()
-        lead = columns if rows == 1 else lead
-        if (unit == 1 or columns == 1) and 0 < columns <= lead < 2**31 and 0 < rows < 2**31:
-            return bool(by_columns), lead
-    return None

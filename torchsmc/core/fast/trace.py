@@ -10,7 +10,6 @@ from torch import Tensor, fx
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.overrides import TorchFunctionMode
 
-from torchsmc.core.fast.decompositions import DECOMPOSITIONS
 from torchsmc.core.fast.errors import Untraceable
 from torchsmc.core.fast.graphs import operator_name
 
@@ -82,7 +81,8 @@ def trace(
         warnings.simplefilter("ignore")
         pure = torch.func.functionalize(recorded.forward)
         # Tensors without values refuse any operation whose shape depends on values.
-        module = make_fx(lambda *a: pure(*a), DECOMPOSITIONS, tracing_mode="fake")(*examples)
+        table = {torch.ops.aten.native_dropout.default: _dropout}
+        module = make_fx(lambda *a: pure(*a), table, tracing_mode="fake")(*examples)
     constants += _lift_constants(module, check=False)
     for node in list(module.graph.nodes):
         if operator_name(node) in ("detach", "alias"):
@@ -92,6 +92,14 @@ def trace(
         if not all(isinstance(size, int) for size in getattr(node.meta.get("val"), "shape", ())):
             raise Untraceable(f"the shape of a step's {operator_name(node)} depends on values")
     return module, constants
+
+
+def _dropout(values: Tensor, rate: float, train: bool | None) -> Any:
+    """Dropout as a draw with one result, like any other."""
+    if train is False:
+        return values.clone(), torch.ones_like(values, dtype=torch.bool)
+    kept = torch.ops.aten.bernoulli.p(values, 1 - rate)
+    return values * kept * (0 if rate == 1 else 1 / (1 - rate)), kept.bool()
 
 
 @contextmanager

@@ -7,8 +7,7 @@ from torchsmc.core.fast.errors import Untraceable
 from torchsmc.core.fast.flat import ANCESTORS, FlatStep, Named
 from torchsmc.core.fast.program import Program, Stretch
 from torchsmc.core.fast.scan import with_role
-from torchsmc.core.noise import NoiseSource, Slot
-from torchsmc.core.sweep import random_state_restorer
+from torchsmc.core.noise import NoiseSource, Slot, random_state_restorer
 
 # A draw that lies within rounding of a boundary may rightly fall on its other side.
 _TOLERATED_SHARE = 0.01
@@ -70,6 +69,6 @@ def _compare(found: Named, expected: Named, what: str, narrow: bool) -> None:
             wrong = got != wanted
         if int(wrong.sum()) > _TOLERATED_SHARE * wrong.numel():
             raise Untraceable(
-                f"the compiled step's {what} differ from the eager step's. Does a step use Python's "
-                f"or NumPy's random numbers, or keep state of its own?"
+                f"the compiled step's {what} differ from the eager step's. Does a step use "
+                f"Python's or NumPy's random numbers, or keep state of its own?"
             )
