@@ -26,13 +26,13 @@ def make_model(dim: int) -> torchsmc.models.LinearGaussian:
 
 def squared_error(
     model: torchsmc.models.LinearGaussian, y: Tensor, diagonal: bool, size: int, sweeps: int
-) -> tuple[float, int]:
-    """The mean of (Ẑ/Z − 1)² over the sweeps of one fit, and the N that the fit ended with."""
+) -> float:
+    """The mean of (Ẑ/Z − 1)² over the sweeps of one fit with N held fixed."""
     fit = torchsmc.inference.iterated_auxiliary_smc(
-        model, y, num_particles=size, diagonal=diagonal, progress=False
+        model, y, num_particles=size, max_particles=size, diagonal=diagonal, progress=False
     )
     log_z = torch.cat([fit.log_z, *(fit.smc(y).log_z for _ in range(sweeps - 1))])
-    return (log_z - model.exact_log_z(y)).expm1().square().mean().item(), fit.smc.num_particles
+    return (log_z - model.exact_log_z(y)).expm1().square().mean().item()
 
 
 def main() -> None:
@@ -47,21 +47,20 @@ def main() -> None:
     if args.quick:
         args.dims, args.fits, args.sweeps, num_steps, size = [5], 2, 2, 5, 100
 
-    print("| dimension | published | diagonal fit | full fit | largest N |\n|---|---|---|---|---|")
+    print("| dimension | published | diagonal fit | full fit |\n|---|---|---|---|")
     for dim in args.dims:
         torch.manual_seed(args.seed)
         model = make_model(dim)
         _, y = model.simulate(1, num_steps)
-        cells, largest = [], size
+        cells = []
         # A full fit is exact up to rounding, so one sweep of each says all there is.
         for diagonal, sweeps in (True, args.sweeps), (False, 1):
             fits = [squared_error(model, y, diagonal, size, sweeps) for _ in range(args.fits)]
-            variances = torch.tensor([variance for variance, _ in fits], dtype=torch.float64)
+            variances = torch.tensor(fits, dtype=torch.float64)
             deviation = variances.mean().sqrt()
             error = variances.std() / math.sqrt(args.fits) / (2 * deviation)
             cells.append(f"{deviation:.3f} ± {error:.3f}" if diagonal else f"{deviation:.0e}")
-            largest = max(largest, *(final for _, final in fits))
-        print(f"| {dim} | {PUBLISHED[dim]} | {' | '.join(cells)} | {largest} |", flush=True)
+        print(f"| {dim} | {PUBLISHED[dim]} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
