@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 from torch.utils.checkpoint import checkpoint
 
 from torchsmc.core.fast.private import has_gradient_hooks
@@ -59,6 +58,14 @@ def reaches_only(results: Iterable[Tensor], sources: Iterable[Tensor]) -> bool:
     return True
 
 
+def refuse_second_derivatives() -> None:
+    """Call it in a backward pass whose result has no graph, which would count as a constant."""
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "create_graph=True needs a layer that is not compiled and does not recompute."
+        )
+
+
 def _cut(tensors: Iterable[Tensor]) -> list[Tensor]:
     return [tensor.detach().requires_grad_(tensor.requires_grad) for tensor in tensors]
 
@@ -80,8 +87,8 @@ class _Again(torch.autograd.Function):
         return tuple(values)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        refuse_second_derivatives()
         saved = ctx.saved_tensors
         inputs = [*_cut(saved[: ctx.count]), *saved[ctx.count :]]
         results = ctx.replay(inputs[: ctx.count])

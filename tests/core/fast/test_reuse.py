@@ -119,7 +119,7 @@ class Counting(Scalar):
 
     def transition(self, x, step):
         self.calls += 1
-        return Normal(x, 0.7)
+        return Normal(x + self.calls / 9, 0.7)
 
 
 def with_mean(mean):
@@ -212,3 +212,41 @@ def test_compiling_keeps_the_state_dict_and_an_outer_compile_does_not_unroll(bui
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
     assert 0 < sum(len(graph.graph.nodes) for graph in graphs) < 30
     assert list(network.state_dict()) == keys
+
+
+def test_a_cache_that_fills_once_is_no_obstacle(builds):
+    class Lazy(Scalar):
+        def transition(self, x, step):
+            if not hasattr(self, "table"):
+                self.table = torch.linspace(0, 1, 9)
+            return Normal(self.a * x + self.table[step.t], 0.7)
+
+    assert_compiled_equals_eager(layer(Lazy()), Y2)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_second_derivatives_are_refused_rather_than_wrong(compiled, builds):
+    smc = layer(Scalar())
+    smc.recompute = not compiled
+    if compiled:
+        smc.compile()
+    with pytest.raises(RuntimeError, match="create_graph"):
+        torch.autograd.grad(smc(Y2).log_z.sum(), smc.model.a, create_graph=True)
+
+
+class Networked(Scalar):
+    def __init__(self):
+        super().__init__()
+        self.net = nn.Sequential(nn.Linear(1, 3), nn.Dropout(0.2), nn.Linear(3, 1))
+
+    def transition(self, x, step):
+        return Normal(self.net(x[..., None])[..., 0], 0.7)
+
+
+def test_inference_mode_and_autocast(builds):
+    smc = torchsmc.SMC(Networked(), num_particles=4, ess_threshold=0)
+    for mode in (torch.inference_mode, torch.no_grad):
+        with mode():
+            assert_compiled_equals_eager(smc, Y2.float(), tolerance=1e-5)
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        assert_compiled_equals_eager(smc, Y2.float(), tolerance=0.05)

@@ -1,14 +1,14 @@
 """From a step to a checked program: trace it, then build loops or borrow larger ones."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from torchsmc.core.fast import draws
 from torchsmc.core.fast.build import build, compiler
-from torchsmc.core.fast.errors import Untraceable
+from torchsmc.core.fast.errors import ChangesAttributes, Untraceable
 from torchsmc.core.fast.fingerprint import Fingerprint
 from torchsmc.core.fast.flat import FlatStep
 from torchsmc.core.fast.graphs import Stage
@@ -22,7 +22,6 @@ from torchsmc.core.kernel import Carry, Kernel
 from torchsmc.core.noise import random_state_restorer
 from torchsmc.core.schedule import Row
 
-CHANGES_ATTRIBUTES = "a step changes an attribute of its modules, or a variable outside them"
 # Under this many elements in a step's largest tensor, threads cost more than they save.
 _THREADED_FROM = 32_768
 
@@ -41,8 +40,9 @@ def compile_step(
         raise Untraceable("no C++ compiler was found")
     with _without_side_effects(fingerprint.tensors, device):
         step = FlatStep(kernel, carry, row, fingerprint.tensors)
+        _check_unchanged(kernel, fingerprint, ())
         plan = make_plan(step)
-        _check_stateless(plan, fingerprint, Fingerprint(kernel.targets, kernel.settings))
+        _check_unchanged(kernel, fingerprint, plan.tensors_used)
 
         def checked(loops: Loops) -> Program:
             program = Program(plan, loops)
@@ -84,13 +84,15 @@ def _without_side_effects(tensors: list[Tensor], device: torch.device) -> Iterat
         raise Untraceable("a step changes a buffer in place, as batch normalization does")
 
 
-def _check_stateless(plan: Plan, before: Fingerprint, after: Fingerprint) -> None:
+def _check_unchanged(kernel: Kernel, before: Fingerprint, read: Container[str]) -> None:
+    """A step may put a tensor aside on its modules, unless a later step would `read` it."""
+    after = Fingerprint(kernel.targets, kernel.settings)
     replaced = any(
-        old is not new and f"fixed/own{index}" in plan.tensors_used
+        old is not new and f"fixed/own{index}" in read
         for index, (old, new) in enumerate(zip(before.tensors, after.tensors, strict=False))
     )
     if replaced or before.structure != after.structure or before.numbers != after.numbers:
-        raise Untraceable(CHANGES_ATTRIBUTES)
+        raise ChangesAttributes
 
 
 def _forward_stages(plan: Plan) -> tuple[list[Stage], str | None]:

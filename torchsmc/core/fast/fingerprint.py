@@ -18,7 +18,14 @@ from torch import Tensor, nn
 
 from torchsmc.core.fast.errors import Untraceable
 
-_LIBRARIES = frozenset({"torch", "torchsmc", "numpy", "scipy", "zuko", *sys.stdlib_module_names})
+# Their objects are walked, but their code is taken not to change.
+_LIBRARIES = frozenset(
+    {
+        *("torch", "torchsmc", "numpy", "scipy", "zuko", "einops", "pyro", "gpytorch", "pandas"),
+        *("omegaconf", "hydra", "lightning", "lightning_fabric", "pytorch_lightning"),
+        *sys.stdlib_module_names,
+    }
+)
 _ATOMS = frozenset({type(None), bool, str, bytes, torch.dtype, torch.device, type(Ellipsis)})
 _NUMBERS = frozenset({int, float, complex})
 _MODULE_BOOKKEEPING = frozenset(
@@ -41,7 +48,12 @@ class Fingerprint:
         self._numbers: list[Hashable] = []
         self._seen: dict[int, tuple[int, Any]] = {}
         self.tensors: list[Tensor] = []
-        self._visit_all(roots)
+        try:
+            self._visit_all(roots)
+        except (RuntimeError, TypeError, ValueError) as error:
+            raise Untraceable(
+                f"its modules hold something that cannot be watched: {error}"
+            ) from error
         self.structure, self.numbers = tuple(self._structure), tuple(self._numbers)
         del self._seen
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchsmc.core.fast import draws
 from torchsmc.core.fast.bounds import FAULTS
@@ -18,6 +17,7 @@ from torchsmc.core.fast.padding import crop, pad
 from torchsmc.core.fast.plan import Plan
 from torchsmc.core.fast.scan import Scan, with_role
 from torchsmc.core.noise import NoiseSource
+from torchsmc.core.recompute import refuse_second_derivatives
 
 
 @dataclass(frozen=True)
@@ -151,8 +151,8 @@ class _Steps(torch.autograd.Function):
         return tuple(results.values())
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        refuse_second_derivatives()
         program, tensors, count = ctx.program, ctx.saved_tensors, len(ctx.names)
         incoming = dict(zip(map(gradient_name, program.result_names), gradients, strict=True))
         with torch.autocast(ctx.stretch.noise.device.type, enabled=False):

@@ -1,18 +1,19 @@
 """Runs a stretch of steps on the compiled path, and decides when to compile."""
 
+import contextlib
 import warnings
 import weakref
 from collections import OrderedDict
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import nn
 
-from torchsmc.core.fast.compile import CHANGES_ATTRIBUTES, compile_step
-from torchsmc.core.fast.errors import StepFailed, Untraceable
+from torchsmc.core.fast.compile import compile_step
+from torchsmc.core.fast.errors import ChangesAttributes, StepFailed, Untraceable
 from torchsmc.core.fast.fingerprint import Fingerprint
 from torchsmc.core.fast.flat import name_all
 from torchsmc.core.fast.padding import pad
@@ -30,15 +31,11 @@ _LEAST_OCCUPANCY = 1 / 8
 _SMALL_BATCH_PARTICLES = 2048
 
 
-@dataclass
-class _Family:
-    """The programs of steps that differ only in Python numbers and in the batch size."""
-
-    variants: dict[Hashable, dict[int, Program | str]] = field(default_factory=dict)
-    refusal: str | None = None  # a reason that holds whatever the numbers are
-
-
-_families: OrderedDict[Hashable, _Family] = OrderedDict()
+# A family's steps differ only in Python numbers. For each set of those and each batch size, it
+# holds a program, or the reason why there is none.
+_Sizes: TypeAlias = dict[int, Program | str]
+_families: OrderedDict[Hashable, dict[Hashable, _Sizes]] = OrderedDict()
+_changing: weakref.WeakKeyDictionary[nn.Module, set[Hashable]] = weakref.WeakKeyDictionary()
 _warned: weakref.WeakKeyDictionary[nn.Module, set[str]] = weakref.WeakKeyDictionary()
 
 
@@ -48,8 +45,7 @@ def run_compiled(
     """The carry and the outputs `[stop - start, B, *]`; None if the steps must run eagerly."""
     rows = tree_map(lambda leaf: leaf[start:stop], schedule.rows)
     try:
-        fingerprint = Fingerprint(kernel.targets, kernel.settings)
-        program = _program_for(kernel, carry, rows, fingerprint)
+        program, fingerprint = _settled_program(kernel, carry, rows)
     except Untraceable as reason:
         _warn_once(kernel, f"runs eagerly, because {reason}")
         return None
@@ -68,6 +64,22 @@ def run_compiled(
     return rebuild(carry, with_role("carry/", results).values()), outputs
 
 
+def _settled_program(kernel: Kernel, carry: Carry, rows: Row) -> tuple[Program, Fingerprint]:
+    """A step may fill a cache on its modules once. If it changes them again, it stays eager."""
+    refused = _changing.setdefault(_owner(kernel), set())
+    parts = tuple(map(id, kernel.targets.children()))
+    attributes = {module: dict(vars(module)) for module in kernel.targets.modules()}
+    for _ in range(0 if parts in refused else 2):
+        fingerprint = Fingerprint(kernel.targets, kernel.settings)
+        with contextlib.suppress(ChangesAttributes):
+            return _program_for(kernel, carry, rows, fingerprint), fingerprint
+    refused.add(parts)
+    for module, before_trials in attributes.items():
+        vars(module).clear()
+        vars(module).update(before_trials)
+    raise ChangesAttributes
+
+
 def _program_for(kernel: Kernel, carry: Carry, rows: Row, fingerprint: Fingerprint) -> Program:
     device = rows.t.device
     key = (
@@ -78,23 +90,19 @@ def _program_for(kernel: Kernel, carry: Carry, rows: Row, fingerprint: Fingerpri
         _describe(carry, 1),
         _describe(rows, 2),
     )
-    family = _families.setdefault(key, _Family())
+    family = _families.setdefault(key, {})
     _families.move_to_end(key)
     if len(_families) > _MOST_FAMILIES:
         _families.popitem(last=False)
-    if family.refusal is not None:
-        raise Untraceable(family.refusal)
-    if fingerprint.numbers not in family.variants and len(family.variants) >= _MOST_VARIANTS:
+    if fingerprint.numbers not in family and len(family) >= _MOST_VARIANTS:
         raise Untraceable("a Python number in its modules keeps changing; hold it in a buffer")
 
-    by_size = family.variants.setdefault(fingerprint.numbers, {})
+    by_size = family.setdefault(fingerprint.numbers, {})
     if kernel.batch_size not in by_size:
         row = tree_map(lambda leaf: leaf[0], rows)
         by_size[kernel.batch_size] = _compile(kernel, carry, row, fingerprint, by_size)
     program = by_size[kernel.batch_size]
     if isinstance(program, str):
-        if program == CHANGES_ATTRIBUTES:
-            family.refusal = program
         raise Untraceable(program)
     return program
 
@@ -104,7 +112,7 @@ def _compile(
     carry: Carry,
     row: Row,
     fingerprint: Fingerprint,
-    by_size: dict[int, Program | str],
+    by_size: _Sizes,
 ) -> Program | str:
     """A program, or the reason why there is none."""
     size = kernel.batch_size
@@ -124,6 +132,8 @@ def _compile(
             # The compiler's own imports use parts of torch that are deprecated.
             warnings.filterwarnings("ignore", category=DeprecationWarning, module=r"torch\.")
             program = compile_step(kernel, carry, row, fingerprint, hosts, notes.append)
+    except ChangesAttributes:
+        raise
     except Untraceable as reason:
         return str(reason)
     except Exception as error:  # If the fault is the model's own, the eager path raises it.
@@ -146,8 +156,13 @@ def _describe(tree: Tree, leading_axes: int) -> Any:
     return type(tree), *(_describe(value, leading_axes) for value in tree or ())
 
 
+def _owner(kernel: Kernel) -> nn.Module:
+    """The model, which outlives the targets that each call builds around it."""
+    return next(kernel.targets.children(), kernel.targets)
+
+
 def _warn_once(kernel: Kernel, what: str) -> None:
-    owner = next(kernel.targets.children(), kernel.targets)
+    owner = _owner(kernel)
     said = _warned.setdefault(owner, set())
     if what not in said:
         said.add(what)
