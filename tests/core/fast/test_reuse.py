@@ -46,6 +46,7 @@ def test_new_lengths_smaller_batches_and_new_values_reuse_the_program(builds):
         smc.model.scale = smc.model.scale * 1.1
         smc.model.plain = smc.model.plain - 0.3
         smc = copy.deepcopy(smc)
+    assert_compiled_equals_eager(smc, Y2, lengths=torch.tensor([2, 5]))
     assert len(builds) == 1
 
 

@@ -44,6 +44,10 @@ def run_compiled(
 ) -> tuple[Carry, Outputs] | None:
     """The carry and the outputs `[stop - start, B, *]`; None if the steps must run eagerly."""
     rows = tree_map(lambda leaf: leaf[start:stop], schedule.rows)
+    if rows.active is None and (kernel.batch_size > 1 or not _is_large(kernel)):
+        # One program then serves ragged and full batches. A single sequence is never ragged.
+        everyone = rows.t.new_ones(stop - start, kernel.batch_size, dtype=torch.bool)
+        rows = rows._replace(active=everyone, active_next=everyone)
     try:
         program, fingerprint = _settled_program(kernel, carry, rows)
     except Untraceable as reason:
@@ -141,6 +145,10 @@ def _compile(
     for note in notes:
         _warn_once(kernel, note)
     return program
+
+
+def _is_large(kernel: Kernel) -> bool:
+    return kernel.settings.num_particles > _SMALL_BATCH_PARTICLES
 
 
 def _grow(leaf: torch.Tensor, size: int) -> torch.Tensor:
