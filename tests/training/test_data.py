@@ -132,13 +132,9 @@ def test_piano_rolls_keep_the_parts_of_their_file():
     piece = [[60, 64], [], [21, 108]]
     with open("rolls.json", "w") as file:
         json.dump({"train": [piece, piece[:2]], "valid": [piece[:1]], "test": [piece]}, file)
-    train(
-        "experiment=jsb_vrnn",
-        *QUICK,
-        "data.path=rolls.json",
-        "output_dir=run",
-        "trainer.max_steps=1",
-    )
+    job = ["experiment=jsb_vrnn", *QUICK, "data.path=rolls.json", "trainer.max_steps=1"]
+    train(*job, "output_dir=run", "logging.diagnostics_budget=0.03")
+    assert "figures/samples" in jobs.events("run").Tags()["images"]
     parts = open_run("run").parts()
     assert {name: part.lengths.tolist() for name, part in parts.items()} == {
         "train": [3, 2],

@@ -179,7 +179,7 @@ class Job:
         return [diagnostics, progress.Progress(self.validation)] if shown else [diagnostics]
 
     def record_start(self) -> None:
-        """Store what a later resume needs, the config first: that alone is enough to start again."""
+        """Store what a later resume needs, the config first: with that it can start again."""
         self.folder.write_config(self.config)
         series = self.prepared.series
         if series is not None and not self.folder.data.exists():
