@@ -1,11 +1,12 @@
 """Effective samples a second of PMMH on the GBP/USD volatility model, here and in `particles`.
 
-pip install --no-deps --target peers particles numba llvmlite scikit-learn joblib threadpoolctl
+pip install --no-deps --target peers particles numba llvmlite
+pip install --no-deps --target peers scikit-learn joblib cloudpickle threadpoolctl narwhals
 PYTHONPATH=peers python experiments/pmmh_against_particles.py gbp_usd_1981_1985.csv
 
-Both run on one thread, one after the other. Our time covers the search for a start and the warm-up.
+Both run on one thread, timed by the processor. Ours covers the search for a start and the warm-up.
 The peer is spared both: it starts at our posterior mean, with the random walk that our posterior
-covariance calls for. Neither is charged for compiling, which is shown apart.
+covariance calls for. Neither is charged for compiling.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import time
 
 import numpy as np
 import torch
+from particles import distributions, mcmc, state_space_models
 from torch import Tensor
 from torch import distributions as td
 
@@ -30,7 +32,7 @@ PRIOR = ProductPrior(
 
 def ours(y: Tensor, num_samples: int, num_warmup: int | None) -> tuple[Tensor, float]:
     """Draws `[C, S, 3]` of (φ, σ, β), and the seconds that they took."""
-    start = time.perf_counter()
+    start = time.process_time()
     chains = pmmh(
         lambda theta: volatility(*theta[:, None].split(1, -1)),
         PRIOR,
@@ -42,13 +44,11 @@ def ours(y: Tensor, num_samples: int, num_warmup: int | None) -> tuple[Tensor, f
         compiled=True,
         progress=False,
     )
-    return chains.samples, time.perf_counter() - start
+    return chains.samples, time.process_time() - start
 
 
 def peer(y: Tensor, pilot: Tensor, num_particles: int, seconds: float) -> tuple[Tensor, float]:
     """The same from `particles`, which moves in logit((φ + 1) / 2), log σ² and log β²."""
-    from particles import distributions, mcmc, state_space_models
-
     def make_model(a: float, b: float, c: float) -> state_space_models.StochVol:
         return state_space_models.StochVol(rho=math.tanh(a / 2), sigma=math.exp(b / 2), mu=c)
 
@@ -71,12 +71,12 @@ def peer(y: Tensor, pilot: Tensor, num_particles: int, seconds: float) -> tuple[
         rw_cov=2.38**2 / 3 * free.T.cov().numpy(),
     )
     chain.step0()  # Numba compiles here.
-    start, count = time.perf_counter(), 1
-    while time.perf_counter() - start < seconds:
+    start, count = time.process_time(), 1
+    while time.process_time() - start < seconds:
         chain.step(count)
         count += 1
     half = torch.tensor(chain.arr[None, :count]) / 2
-    return torch.cat([half[..., :1].tanh(), half[..., 1:].exp()], 2), time.perf_counter() - start
+    return torch.cat([half[..., :1].tanh(), half[..., 1:].exp()], 2), time.process_time() - start
 
 
 def report(name: str, draws: Tensor, seconds: float) -> Tensor:
@@ -105,7 +105,7 @@ def main() -> None:
     y = torchsmc.data.read_series(args.data, dtype=torch.float64).values[0]
     y = y - y.mean()
 
-    print(f"compiling: {ours(y, 1, 0)[1]:.0f} s", flush=True)
+    ours(y, 1, 0)  # Compiles.
     draws, seconds = ours(y, args.num_samples, None)
     rate = report("torchsmc", draws, seconds)
     peer_rate = report("particles", *peer(y, draws, args.peer_particles, args.peer_seconds))

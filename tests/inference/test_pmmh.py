@@ -120,6 +120,16 @@ def test_a_seed_repeats_the_chains_and_they_differ_from_each_other():
     assert torch.equal(runs[0], runs[1]) and not torch.equal(runs[0], runs[2])
 
 
+@pytest.mark.filterwarnings("error")
+def test_compiled_chains_give_the_eager_draws():
+    runs = []
+    for compiled in False, True:
+        torch.manual_seed(1)
+        runs.append(pmmh(Batched, FLAT, Y.double(), **BRIEF, correlation=0.9, compiled=compiled))
+    torch.testing.assert_close(runs[0].samples, runs[1].samples)
+    torch.testing.assert_close(runs[0].log_z, runs[1].log_z)
+
+
 def test_counts_with_a_mask_and_inputs():
     class Counts(Batched):
         def emission(self, x, step):

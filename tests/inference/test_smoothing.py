@@ -48,6 +48,21 @@ def test_backward_sampling_keeps_early_states_diverse(num_candidates):
     assert len(paths[0, :, 0].unique()) > 15 > 4 * len(traced[0, :, 0].unique())
 
 
+def test_ctrl_c_completes_the_paths_along_the_genealogy():
+    class Impatient(Scalar):
+        calls = 0
+
+        def transition(self, x, step):
+            self.calls += 1
+            if self.calls == 7:  # The filter makes four calls.
+                raise KeyboardInterrupt
+            return super().transition(x, step)
+
+    with pytest.warns(UserWarning, match="before step 2 the paths follow the genealogy"):
+        paths = backward_sample(SMC(Impatient(), num_particles=N), repeat(Y, RUNS), num_samples=16)
+    assert_posterior(paths, Scalar(), Y)
+
+
 class Pushed(Scalar):
     """The mean of each step moves with its input and with the time."""
 

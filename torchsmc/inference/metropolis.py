@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.core.checks import NumericalError
-from torchsmc.core.settings import positive_int
 from torchsmc.core.noise import random_state_restorer
+from torchsmc.core.settings import positive_int
 from torchsmc.core.tree import choose, tree_map
 from torchsmc.inference import tuning
 from torchsmc.inference.chains import Chains

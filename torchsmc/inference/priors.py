@@ -73,7 +73,7 @@ class ParameterSpace:
         self.bijection = _bijection(self.prior)
         self.size = self.bijection.inverse_shape(self.prior.event_shape)[0]
         with torch.random.fork_rng(devices=[]):
-            example = self._prior_draws(1)
+            example = self.prior_draws(1)
         if example is None:
             example = torch.empty(0, dtype=dtype, device=device)
         self._prior_dtype, self._prior_device = example.dtype, example.device
@@ -104,13 +104,14 @@ class ParameterSpace:
 
     def prior_positions(self, count: int) -> Tensor:
         """Draws from the prior, or central positions where it gives none that is finite."""
-        theta, central = self._prior_draws(count), self.central_positions(count)
+        theta, central = self.prior_draws(count), self.central_positions(count)
         if theta is None:
             return central
         position = self.unconstrain(theta)
         return position.where(position.isfinite().all(1, keepdim=True), central)
 
-    def _prior_draws(self, count: int) -> Tensor | None:
+    def prior_draws(self, count: int) -> Tensor | None:
+        """θ `[count, P]` from the prior; None if it cannot be sampled."""
         try:
             return self.prior.sample(torch.Size([count]))
         except NotImplementedError:  # An improper prior has only a density.

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchsmc.core.collector import check_fits, size_in_bytes
-from torchsmc.core.settings import positive_int
 from torchsmc.core.noise import random_state_restorer
+from torchsmc.core.settings import positive_int
 from torchsmc.core.tree import Tree
 from torchsmc.inference.chains import Chains
 from torchsmc.inference.progress import progress_bar

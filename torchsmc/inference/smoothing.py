@@ -1,5 +1,6 @@
 """Estimates of p(xₜ | y₁:T) that do not collapse onto a few ancestors as the genealogy does."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -118,7 +119,8 @@ def backward_sample(
         xₜ = xₜⁱ  with chance  ∝  wₜⁱ f(xₜ₊₁ | xₜⁱ)
 
     For a model that is not Markov, the density of the whole rest of the path stands in place of f,
-    and the call takes T² / 2 steps. Paths are equally weighted, and zero in padding.
+    and the call takes T² / 2 steps. Paths are equally weighted, and zero in padding. After
+    Ctrl-C their remaining steps follow the genealogy.
 
     Args:
         num_samples: S.
@@ -141,11 +143,21 @@ def backward_sample(
     out = _Remembering(smc.model, smc.proposal, smc.twist).run(batch, settings, history=True)
     refuse_dead(out)
     backward = _Backward(out, batch, num_samples, settings.compiled)
-    last = int(batch.lengths.max()) - 1
-    with progress_bar("backward_sample", last + 1, shown=progress) as bar:
-        for t in range(last, -1, -1):
-            backward.fill(t, None if t == last else backward.parents(t, num_candidates))
-            bar.update()
+    done = int(batch.lengths.max()) - 1
+    backward.fill(done, backward.last)
+    try:
+        with progress_bar("backward_sample", done, shown=progress) as bar:
+            while done:
+                backward.fill(done - 1, backward.parents(done - 1, num_candidates))
+                done -= 1
+                bar.update()
+    except KeyboardInterrupt:
+        warnings.warn(
+            f"backward_sample was interrupted: before step {done} the paths follow the genealogy.",
+            stacklevel=1,
+        )
+        for t in reversed(range(done)):
+            backward.fill(t, backward.ancestors_at(t))
     x = backward.paths["x"]
     return x.masked_fill(~align(batch.valid, x), 0).transpose(1, 2)
 
@@ -176,21 +188,25 @@ class _Backward:
         self.log_weights, self.ancestors = out.filtering_log_weights(), out.history.ancestors
         self.cloud = Particles(out.history.particles, out.records.get("memory"))
         self.parts: Path = {"x": self.cloud.x} | {n: v for n, v in out.records.items() if n == "y"}
-        self.last = self.index = draw_index(out.log_weights, num_samples)
+        self.last = draw_index(out.log_weights, num_samples)
+        self.indices: dict[int, Tensor] = {}
         self.paths = tree_map(
             lambda part: part[:, :, :1].repeat_interleave(num_samples, 2), self.parts
         )
 
-    def fill(self, t: int, parents: Tensor | None) -> None:
+    def fill(self, t: int, parents: Tensor) -> None:
         """Set step t of the paths. A sequence that ends here takes its final draw."""
-        if parents is not None:
-            self.index = choose(t + 1 < self.batch.lengths, parents, self.last)
+        self.indices[t] = choose(t + 1 < self.batch.lengths, parents, self.last)
         for name, part in self.parts.items():
-            self.paths[name][:, t] = take(part[:, t], self.index)
+            self.paths[name][:, t] = take(part[:, t], self.indices[t])
+
+    def ancestors_at(self, t: int) -> Tensor:
+        """For each path, the particle `[B, S]` of step t that its next state descends from."""
+        return self.ancestors[:, t + 1].gather(1, self.indices[t + 1])
 
     def parents(self, t: int, num_candidates: int | None) -> Tensor:
         """For each path, a particle `[B, S]` of step t."""
-        batch_size, num_samples = self.index.shape
+        batch_size, num_samples = self.last.shape
         log_weights = self.log_weights[:, t]
         count = num_candidates or log_weights.shape[1]
         chosen = []
@@ -204,7 +220,7 @@ class _Backward:
                 log_chances = log_weights[:, None] + self._log_links(t, paths, None)
             else:
                 candidates = draw_index(log_weights, len(paths) * count).reshape(shape)
-                candidates[..., 0] = self.ancestors[:, t + 1].gather(1, self.index[:, paths])
+                candidates[..., 0] = self.ancestors_at(t)[:, paths]
                 log_chances = self._log_links(t, paths, candidates)
             self._refuse_faults(log_chances, t)
             place = draw_index(log_chances.flatten(0, 1)).reshape(*shape[:2], 1)
@@ -236,7 +252,7 @@ class _Backward:
         batch = self.batch
         return Step(
             t=batch.t[0, t],
-            shape=self.index.shape,  # type: ignore[arg-type]
+            shape=self.last.shape,  # type: ignore[arg-type]
             dtype=batch.dtype,
             noise=fresh_noise(batch.dtype, batch.y.device),
             inputs=tree_map(lambda inputs: inputs[:, t, None], batch.inputs),

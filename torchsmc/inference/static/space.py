@@ -21,7 +21,7 @@ class ResolvedSpace(ParameterSpace):
 
     def __init__(self, prior: Distribution) -> None:
         super().__init__(prior, None, None)
-        if self._prior_draws(1) is None:
+        if self.prior_draws(1) is None:
             raise ValueError("The evidence needs a proper prior, but this one cannot be sampled.")
         if bounded_support(self.prior) is constraints.simplex:
             self.bijection = _LogRatios()
