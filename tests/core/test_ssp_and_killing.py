@@ -56,3 +56,14 @@ def test_z_stays_unbiased(name, threshold):
     smc = torchsmc.SMC(Scalar(), num_particles=4, resampler=name, ess_threshold=threshold)
     with torch.no_grad():
         assert_unbiased(smc(repeat(Y, 20_000)).log_z, smc.model.exact(Y))
+
+
+@both
+def test_rounding_of_the_weights_does_not_change_the_ancestors(name):
+    log_weights = torch.randn(200, 7, dtype=torch.float64).log_softmax(-1)
+    outcomes = []
+    for jitter in 0, 1e-12 * torch.randn_like(log_weights):
+        torch.manual_seed(1)
+        noise = fresh_noise(torch.float64, log_weights.device)
+        outcomes.append(RESAMPLERS[name]()(log_weights + jitter, noise))
+    assert torch.equal(*outcomes)

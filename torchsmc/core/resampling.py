@@ -102,10 +102,14 @@ class SSP(Resampler):
         owners = torch.arange(entrants, device=weights.device).clamp(max=size - 1)
         owners = owners.expand(batch_size, -1)
         while entrants := entrants // 2:
-            left, total = fractions[:, 0::2], fractions[:, 0::2] + fractions[:, 1::2]
+            left, right = fractions[:, 0::2], fractions[:, 1::2]
+            total = left + right
             whole = total >= 1
-            chance = torch.where(whole, (1 - left) / (2 - total), left / total)
-            left_stays = uniforms[:, entrants : 2 * entrants] < chance
+            # The winner gets the larger share. Its chance is continuous at a total of one, which
+            # the last round always has, so that rounding cannot change the outcome.
+            chance = torch.where(whole, (1 - right) / (2 - total), left / total)
+            left_wins = uniforms[:, entrants : 2 * entrants] < chance
+            left_stays = left_wins != whole
             settled = torch.where(left_stays, owners[:, 1::2], owners[:, 0::2])
             owners = torch.where(left_stays, owners[:, 0::2], owners[:, 1::2])
             copies = copies.scatter_add(1, settled, whole.to(copies.dtype))
