@@ -110,8 +110,8 @@ class _TriangularAffine(td.Transform):
         offset = (x - self.mean).unsqueeze(-1)
         return torch.linalg.solve_triangular(self.root, offset, upper=False).squeeze(-1)
 
-    def log_abs_det_jacobian(self, z: Tensor, x: Tensor) -> Tensor:
-        return self.root.diagonal(dim1=-2, dim2=-1).log().sum(-1).expand(x.shape[:-1])
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.root.diagonal(dim1=-2, dim2=-1).log().sum(-1).expand(y.shape[:-1])
 
 
 def _full_precision(like: Tensor) -> torch.autocast:

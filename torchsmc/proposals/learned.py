@@ -1,6 +1,6 @@
 """What the proposals that read a `ProposalNetwork` share."""
 
-from typing import TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
 from torch import Tensor
 
@@ -35,9 +35,12 @@ class LearnedProposal(Proposal):
         **network: Unpack[NetworkOptions],
     ) -> None:
         super().__init__()
-        past_dim = network.pop("past_dim", None)
-        past_dim = state_dim if past_dim is None else past_dim
-        self.network = ProposalNetwork(state_dim, past_dim, observation_dim, output_dim, **network)  # type: ignore[misc]
+        options: dict[str, Any] = dict(network)
+        if options.get("past_dim") is None:
+            options["past_dim"] = state_dim
+        self.network = ProposalNetwork(
+            state_dim, observation_dim=observation_dim, output_dim=output_dim, **options
+        )
 
     def encode(self, batch: Batch) -> Tensor:
         return self.network.encode(batch)

@@ -33,7 +33,7 @@ class Soft(GradientRule):
     def __init__(self, *, alpha: float = 0.5) -> None:
         if not isinstance(alpha, numbers.Real) or not 0 <= alpha <= 1:
             raise ValueError(f"alpha must be a number from 0 to 1, not {alpha!r}.")
-        self.alpha = alpha
+        self.alpha: float = float(alpha)
 
     def selection_weights(self, log_weights: Tensor) -> Tensor:
         return self._flatten(log_weights, log_weights.shape[1]).log()

@@ -53,8 +53,8 @@ class Transport(GradientRule):
             raise ValueError(
                 f"num_iterations must be a whole number of at least 1, not {num_iterations!r}."
             )
-        self.epsilon = epsilon
-        self.num_iterations = num_iterations
+        self.epsilon: float = float(epsilon)
+        self.num_iterations: int = int(num_iterations)
 
     def resample(self, ancestors: Tensor, resampler: Resampler, step: Step) -> tuple[Tree, Tensor]:
         particles, log_weights, resampled = step.previous
