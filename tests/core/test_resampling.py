@@ -58,5 +58,5 @@ def test_systematic_counts_are_within_one_of_their_means(weights):
 def test_the_cdf_resolves_each_of_millions_of_weights():
     size = 3_000_017
     log_weights = torch.zeros(1, size).log_softmax(1)
-    ancestors = RESAMPLERS["systematic"]()(log_weights, constant_noise(0.5))
+    ancestors = RESAMPLERS["systematic"]()(log_weights, constant_noise(0.01))
     assert torch.equal(ancestors[0], torch.arange(size))
