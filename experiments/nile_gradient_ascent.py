@@ -60,9 +60,9 @@ def main() -> None:
     torch.manual_seed(args.seed)
     found = fit(
         flows(args.data),
-        num_steps=32 if args.quick else 80,
+        num_steps=8 if args.quick else 80,
         num_runs=16,
-        num_particles=512 if args.quick else 1024,
+        num_particles=64 if args.quick else 1024,
     )
     for name, exact in MAXIMUM_LIKELIHOOD.items():
         error = found[name] / exact - 1

@@ -40,9 +40,9 @@ def run(report: Report) -> None:
     axes = figure.axes[0]
     axes.violinplot([error.numpy() for error in errors], showmeans=True, showextrema=False)
     axes.axhline(0, color="black", linewidth=0.8)
-    axes.set_yscale("symlog", linthresh=10)
     axes.set_xticks(range(1, len(BETAS) + 1), map(str, BETAS))
-    axes.set(xlabel="β", ylabel="log Ẑ − log Z (log scale below −10)")
+    axes.set(xlabel="β", ylabel="log Ẑ − log Z")
+    axes.set_ylim(bottom=errors[-1].quantile(0.01).item())  # A few runs lie far lower.
     report.save_figure("log_z_over_beta", figure)
 
 

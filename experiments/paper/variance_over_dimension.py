@@ -58,7 +58,7 @@ def run(report: Report) -> None:
     left, right = figure.axes
     left.semilogy(dims, exact, color="black", linewidth=1, label="exact")
     left.plot(dims, [mean.value for mean in found], "o", label="measured")
-    left.set(xlabel="dimension", ylabel="variance of Ẑ / Z", title="fully adapted")
+    left.set(xlabel="dimension", ylabel="variance of Ẑ / Z", xticks=dims, title="fully adapted")
     left.legend(frameon=False)
     right.plot(wide_dims, [mean.value for mean in tops], "o-")
     right.set(xlabel="dimension", ylabel="largest weight", ylim=(0, 1), title="bootstrap")
