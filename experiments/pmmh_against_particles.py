@@ -30,6 +30,13 @@ PRIOR = ProductPrior(
 )
 
 
+class OnePointPrior(distributions.StructDist):
+    """`particles` 0.4 stores an array of one density as a number, which NumPy 2.4 refuses."""
+
+    def logpdf(self, theta: np.ndarray) -> float:
+        return super().logpdf(theta).item()
+
+
 def ours(y: Tensor, num_samples: int, num_warmup: int | None) -> tuple[Tensor, float]:
     """Draws `[C, S, 3]` of (φ, σ, β), and the seconds that they took."""
     start = time.process_time()
@@ -49,6 +56,7 @@ def ours(y: Tensor, num_samples: int, num_warmup: int | None) -> tuple[Tensor, f
 
 def peer(y: Tensor, pilot: Tensor, num_particles: int, seconds: float) -> tuple[Tensor, float]:
     """The same from `particles`, which moves in logit((φ + 1) / 2), log σ² and log β²."""
+
     def make_model(a: float, b: float, c: float) -> state_space_models.StochVol:
         return state_space_models.StochVol(rho=math.tanh(a / 2), sigma=math.exp(b / 2), mu=c)
 
@@ -57,7 +65,7 @@ def peer(y: Tensor, pilot: Tensor, num_particles: int, seconds: float) -> tuple[
         "b": distributions.LogD(distributions.InvGamma(2.5, 0.025)),
         "c": distributions.Normal(scale=math.sqrt(10)),
     }
-    prior = distributions.StructDist(laws)
+    prior = OnePointPrior(laws)
     pilot = pilot.flatten(0, 1).double()
     free = 2 * torch.cat([pilot[:, :1].atanh(), pilot[:, 1:].log()], 1)
     chain = mcmc.PMMH(

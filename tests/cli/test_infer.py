@@ -2,6 +2,7 @@ import json
 import os
 import signal
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -79,6 +80,24 @@ def test_the_shipped_problems(arguments, names, times):
     infer("data.path=prices.csv", *arguments, *BRIEF, "output_dir=run")
     assert pd.read_csv("run/summary.csv")["parameter"].tolist() == names
     assert pd.read_csv("run/states.csv")["time"].tolist() == times
+
+
+def test_a_problem_file_of_ones_own_with_a_trained_proposal(tmp_path):
+    (tmp_path / "configs/problem").mkdir(parents=True)
+    (tmp_path / "configs/problem/mine.yaml").write_text(
+        "# @package _global_\n"
+        "model: {_target_: dose_model.Dose, gain: 2.0}\n"
+        "priors: {noise: {family: HalfNormal, scale: '${measured.sd}'}}\n"
+    )
+    trained = Path(__file__).parents[1] / "training/fixtures/version_1.ckpt"
+    job = ["problem=mine", *OWN[:2], *BRIEF]
+    infer(*job, f"guide_from={trained}", "allow=[tests.training.parts]")
+    infer(*job, "output_dir=plain")
+    (folder,) = (tmp_path / "runs").iterdir()
+    guided, plain = Chains.load(folder / "chains.pt"), Chains.load("plain/chains.pt")
+    assert guided.names == ("noise",) and not torch.equal(guided.log_z, plain.log_z)
+    infer(*job, "resume=plain", "sampler.num_samples=7")
+    assert Chains.load("plain/chains.pt").samples.shape == (4, 7, 1)
 
 
 def test_a_terminated_run_resumes_exactly_without_its_file(monkeypatch, capsys):

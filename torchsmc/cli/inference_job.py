@@ -5,7 +5,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import pandas as pd
@@ -35,8 +35,9 @@ def infer(config: DictConfig) -> None:
         folder.check_unused()
     with seeded(0, "prepare"):
         problem = prepare(config, read_stored_series(folder) if folder and resuming else None)
-    folder = folder or RunFolder(new_run_path())
-    with folder.claim(resume=resuming):
+    with ExitStack() as stack:
+        folder = folder or RunFolder(stack.enter_context(new_run_path()))
+        stack.enter_context(folder.claim(resume=resuming))
         if resuming:
             _check_unchanged(folder.read_config(), problem.config)
         else:

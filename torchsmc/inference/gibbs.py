@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 from torch.distributions import Distribution
@@ -72,7 +73,7 @@ def particle_gibbs(
         torch.Size([4, 5, 3, 1])
     """
     data = copies_of_sequence(positive_int(num_chains, "num_chains"), y, inputs, mask)
-    options = {"proposal": proposal, "twist": twist, "resampler": resampler}
+    options: dict[str, Any] = {"proposal": proposal, "twist": twist, "resampler": resampler}
     options |= {"num_particles": num_particles, "ess_threshold": ess_threshold}
     models = ChainModels(make_model, data, options)
     walker = Walker(models.space(prior), num_chains, initial)
