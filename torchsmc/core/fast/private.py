@@ -58,6 +58,8 @@ def compiler_settings(threads: int) -> AbstractContextManager[Any]:
             "cpp.min_chunk_size": 4096,
             # The probe starts a Python process for each instruction set: many seconds in all.
             "cpp.vec_isa_ok": True,
+            # Unrolling a chain of sums over four particles makes its expressions explode.
+            "unroll_reductions_threshold": 4,
             "cpp_wrapper": False,
             "fx_graph_cache": False,
             "compile_threads": 1,
