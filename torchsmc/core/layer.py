@@ -121,7 +121,7 @@ class SMC(nn.Module):
 
 def settings_of(smc: SMC, **changes: Any) -> Settings:
     """The layer's current settings, with some changed."""
-    own = {
+    own: dict[str, Any] = {
         "num_particles": smc.num_particles,
         "resampler": smc.resampler,
         "ess_threshold": smc.ess_threshold,

@@ -82,6 +82,10 @@ class Run:
         columns: The names of the observed columns; None for simulated data.
         step: After how many steps the weights were taken.
         folder: The run folder; for a checkpoint on its own, the folder that it is in.
+
+    Example:
+        >>> run = open_run("runs/sales")  # doctest: +SKIP
+        >>> run.layer(num_particles=1000)(run.parts()["test"].y).log_z  # doctest: +SKIP
     """
 
     def __init__(self, path: Path, allow: Iterable[str]) -> None:

@@ -1,6 +1,7 @@
 """Index checks as tensors. A check that fails in a threaded kernel would end the process."""
 
 from functools import partial
+from typing import Any, cast
 
 import torch
 from torch import Tensor, fx
@@ -33,13 +34,13 @@ def _lookups(node: fx.Node) -> list[tuple[fx.Node, int, int]]:
     name = operator_name(node)
     if name not in ("index", "gather", "index_select", "embedding"):
         return []
-    table, *rest = node.args
-    shape = value_of(table).shape  # type: ignore[arg-type]
+    table, *rest = cast(tuple[Any, ...], node.args)
+    shape = value_of(table).shape
     if name == "index":
-        pairs = zip(rest[0], shape, strict=False)  # type: ignore[arg-type]
+        pairs = zip(rest[0], shape, strict=False)
         return [(index, -size, size) for index, size in pairs if index is not None]
     axis, index = (0, rest[0]) if name == "embedding" else rest[:2]
-    return [(index, 0, shape[axis])] if shape else []  # type: ignore[list-item]
+    return [(index, 0, shape[axis])] if shape else []
 
 
 def _add(

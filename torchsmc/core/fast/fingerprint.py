@@ -44,7 +44,7 @@ class Fingerprint:
     """
 
     def __init__(self, *roots: Any) -> None:
-        self._structure: list[Hashable] = []
+        self._structure: list[Any] = []
         self._numbers: list[Hashable] = []
         self._seen: dict[int, tuple[int, Any]] = {}
         self.tensors: list[Tensor] = []

@@ -140,7 +140,7 @@ def compile_library(source: str, submit: Callable[..., Any]) -> Callable[[], str
 
 def load_wrapper(source: str, launch: Callable[..., None]) -> Callable[..., Any]:
     """The generated Python function, with `launch(name, *tensors)` in the place of its kernels."""
-    guards = torch._C._dynamo.guards
+    guards: Any = torch._C._dynamo.guards
     namespace: dict[str, Any] = {
         "torch": torch,
         "aten": torch.ops.aten,

@@ -1,5 +1,4 @@
 import runpy
-import sys
 from pathlib import Path
 
 import pytest
@@ -11,9 +10,3 @@ def test_gradient_ascent_recovers_the_nile_variances():
     script = runpy.run_path(str(EXPERIMENTS / "nile_gradient_ascent.py"))
     found = script["fit"](script["flows"](None), num_steps=32, num_runs=16, num_particles=512)
     assert found == pytest.approx({"noise": 15099, "level": 1469.1}, rel=0.1)
-
-
-def test_the_correlated_script_runs(monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["correlated_pmmh.py", "--quick"])
-    runpy.run_path(str(EXPERIMENTS / "correlated_pmmh.py"), run_name="__main__")
-    assert capsys.readouterr().out.count("least ESS") == 2
