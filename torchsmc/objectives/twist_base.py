@@ -1,10 +1,13 @@
 """What the losses of a twist share: they run beside another objective, and never mix with it."""
 
+import copy
+
 from torch import nn
 
 from torchsmc.core.batch import Batch
 from torchsmc.core.layer import SMC
 from torchsmc.objectives.base import Loss, Objective, guide_parameters, only_through
+from torchsmc.objectives.vsmc import VSMC
 
 
 class TwistObjective(Objective):
@@ -16,6 +19,9 @@ class TwistObjective(Objective):
                 f"objective must be an Objective such as VSMC(), not {type(objective).__name__}."
             )
         super().__init__(learn_model=objective is not None and objective.learn_model)
+        if isinstance(objective, VSMC):
+            objective = copy.copy(objective)
+            objective.learn_twist = False
         self.objective = objective
 
     def twist_loss(self, smc: SMC, batch: Batch) -> Loss:
