@@ -11,17 +11,19 @@ data:
   val_size: 0
   test_size: 54
   window: null
-  batch_size: 4 # sweeps of the one training sequence
+  batch_size: 16 # sweeps of the one training sequence
 model:
   persistence: 0.5
   transition_covariance: 0.3
 smc:
   num_particles: 4
+  ess_threshold: 0.3 # each resampling of so few particles costs some of the bound
 optimizer:
-  lr: 1.0e-2
-  schedule: { steps: 8000, final_factor: 0.02 }
+  lr: 3.0e-2
+  betas: [0.9, 0.99]
+  schedule: { steps: 4000, final_factor: 0.01 }
   clip_norm: null
 evaluation:
   every_steps: 1000
-  min_sweeps: 256
+  min_sweeps: 128
   test: { num_particles: 2048, bootstrap: true }

@@ -24,7 +24,7 @@ optimizer:
   lr: 6.0e-3
   weight_decay: 0.05
   betas: [0.9, 0.99]
-  schedule: { steps: 4000, warmup_steps: 50 }
+  schedule: { steps: 2500, warmup_steps: 50 }
   average_decay: 0.99
 evaluation:
   every_steps: 1000
