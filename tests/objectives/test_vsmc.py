@@ -45,7 +45,7 @@ def test_the_loss_is_per_observed_step():
 
 @pytest.mark.parametrize(
     "objective",
-    [VSMC(bound="elbo"), InclusiveKL(learn_model=True), AmortizedInference()],
+    [VSMC(bound="elbo", learn_twist=False), InclusiveKL(learn_model=True), AmortizedInference()],
     ids=["elbo", "inclusive", "amortized"],
 )
 def test_padding_and_missing_values_have_no_effect(objective):
@@ -74,10 +74,15 @@ def test_padding_and_missing_values_have_no_effect(objective):
     ],
 )
 def test_trainable_parts(objective, parts):
-    smc = layer(twist=Ahead())
+    smc = layer(twist=Ahead(), gradient="score", resampler="multinomial")
     smc.proposal.held = smc.model
     expected = [id(p) for name, p in smc.named_parameters() if name.split(".")[0] in parts]
     assert sorted(map(id, objective.trainable(smc))) == sorted(expected)
+
+
+def test_a_twist_that_the_bound_cannot_teach_gets_a_warning():
+    with pytest.warns(UserWarning, match="Ahead acts only through resampling"):
+        VSMC().trainable(layer(twist=Ahead()))
 
 
 def test_unsound_settings_are_refused():

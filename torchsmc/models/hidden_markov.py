@@ -73,9 +73,9 @@ class HiddenMarkov(StateSpaceModel):
             transition_probs=sticky if transition_probs is None else transition_probs,
             emissions=emissions,
         )
-        for part, shape in ("initial", (size,)), ("transition", (size, size)):
+        for part, axes in ("initial", 1), ("transition", 2):
             name = f"{part}_probs"
-            logits = log_probabilities(_with_shape(name, given.values[name], shape), name)
+            logits = log_probabilities(_with_shape(name, given.values[name], (size,) * axes), name)
             given.keep(self, name, logits, stored_as=f"{part}_logits")
 
         shape = (size, observation_dim, *([num_classes] if num_classes else []))

@@ -9,6 +9,7 @@ from torchsmc.core.gradients.rule import StopGradient
 from torchsmc.core.layer import SMC, settings_of
 from torchsmc.core.tree import tree_map
 from torchsmc.objectives.base import Loss, Objective, guide_parameters, per_observed_step
+from torchsmc.objectives.twist_checks import warn_unless_twist_learns
 
 BOUNDS = ("vsmc", "iwae", "elbo")
 
@@ -20,7 +21,8 @@ class VSMC(Objective):
         bound: "vsmc" runs the layer as it is set. "iwae" never resamples. "elbo" averages the
             log weights of N separate particles, so its `result` holds N copies of the batch.
         learn_model: Train the model along with the proposal.
-        learn_twist: Train the layer's twist through the bound too.
+        learn_twist: Train the layer's twist through the bound too. That needs a `TiedProposal` or
+            `gradient="score"`, and warns otherwise.
 
     The layer's `gradient` decides how resampling and discrete draws are differentiated.
 
@@ -59,7 +61,10 @@ class VSMC(Objective):
 
     def trainable(self, smc: SMC) -> list[nn.Parameter]:
         self._check(smc)
-        twist = guide_parameters(smc, smc.twist) if self.learn_twist else []
+        if not self.learn_twist:
+            return super().trainable(smc)
+        warn_unless_twist_learns(smc)
+        twist = guide_parameters(smc, smc.twist)
         return list(dict.fromkeys([*super().trainable(smc), *twist]))
 
     def _check(self, smc: SMC) -> None:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchsmc.core.batch import Batch
 from torchsmc.core.parts import Proposal
-from torchsmc.proposals.amortized import ProposalNetwork
+from torchsmc.proposals.network import ProposalNetwork
 
 _LOG_STRETCH_LIMIT = 8.0
 
