@@ -19,7 +19,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchsmc.core.sweep import random_state_restorer
+from torchsmc.core.noise import random_state_restorer
 from torchsmc.core.tree import Tree, leaves, rebuild, tree_map
 from torchsmc.inference.running import seed_generators
 
