@@ -136,3 +136,50 @@ def test_settings_and_continuing(settings, builds):
 def test_noise_is_the_same_across_its_blocks(builds):
     smc = torchsmc.SMC(Scalar(), num_particles=2**15, ess_threshold=0.9).double()
     assert_compiled_equals_eager(smc, torch.randn(2, 11, dtype=torch.float64))
+
+
+def in_place(model, x, step):
+    mean = x.clone()
+    mean[..., 0] += model.gain
+    return mean
+
+
+def partly_without_gradient(model, x, step):
+    with torch.no_grad():
+        shift = model.gain * x.sin()
+    return model.gain * x + shift
+
+
+class Rounded(torch.autograd.Function):
+    forward = staticmethod(lambda ctx, x: x.round())
+    backward = staticmethod(lambda ctx, gradient: gradient / 2)
+
+
+MEANS = {
+    "lstm": lambda model, x, step: model.lstm(x.reshape(1, -1, 2))[0].reshape(x.shape),
+    "one_hot": lambda model, x, step: model.gain * x + nn.functional.one_hot(step.t % 2, 2),
+    "custom_gradient": lambda model, x, step: Rounded.apply(model.gain * x),
+    "in_place": in_place,
+    "no_grad": partly_without_gradient,
+}
+
+
+@pytest.mark.parametrize("name", MEANS)
+def test_idioms_of_users_code(name, builds):
+    class Mine(torchsmc.StateSpaceModel):
+        def __init__(self):
+            super().__init__()
+            self.gain, self.lstm = nn.Parameter(torch.tensor(0.6)), nn.LSTM(2, 2)
+
+        def initial(self):
+            return td.MultivariateNormal(torch.zeros(2), torch.eye(2))
+
+        def transition(self, x, step):
+            covariance = torch.eye(2) + x[..., None] * x[..., None, :] / 9
+            return td.MultivariateNormal(MEANS[name](self, x, step), covariance)
+
+        def emission(self, x, step):
+            return td.StudentT(4.0, x.sum(-1), 1.5)
+
+    smc = torchsmc.SMC(Mine(), num_particles=5)
+    assert_compiled_equals_eager(smc, torch.randn(3, 6), tolerance=1e-3)

@@ -74,7 +74,9 @@ def trace(
     function: Callable[..., list[Tensor]], inputs: list[Tensor]
 ) -> tuple[fx.GraphModule, list[Tensor]]:
     """A graph without mutation that computes `function(*inputs, *constants)`, and the constants."""
-    recorded = make_fx(function)(*inputs)
+    # The fused LSTM of oneDNN hands its backward pass a workspace that a graph cannot hold.
+    with torch.backends.mkldnn.flags(enabled=False, allow_tf32=None, fp32_precision=None):
+        recorded = make_fx(function)(*inputs)
     constants = _lift_constants(recorded)
     examples = [tensor.detach() for tensor in (*inputs, *constants)]
     with torch.no_grad(), _plain(inputs[0].device), warnings.catch_warnings():
