@@ -5,8 +5,6 @@ defaults:
   - override /twist: recurrent_quadratic
   - override /objective: twist_recursion
 
-objective:
-  num_particles: 8
 smc:
   num_particles: 4
 optimizer:

@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import pytest
 import torch
@@ -105,6 +106,19 @@ def test_the_bound_trains_a_twist_under_the_score_gradient():
     train(VSMC(), smc, repeat(y, 1000), steps=30)
     after = smc(repeat(y, 20000)).log_z
     assert after.mean() - before.mean() > 5 * (after - before).std() / math.sqrt(20000)
+
+
+def test_the_pathwise_bound_warns_unless_all_of_the_twist_is_in_the_proposal():
+    def layer(twist):
+        return torchsmc.SMC(Scalar(), proposal=TiedProposal(), twist=twist, num_particles=4)
+
+    for twist in RecurrentQuadraticTwist(1, 1), QuadraticTwist(5, 1, memory_dim=1):
+        with pytest.warns(UserWarning, match="only through resampling"):
+            VSMC().trainable(layer(twist))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        VSMC().trainable(layer(QuadraticTwist(5, 1)))
+        TwistRecursion(VSMC()).trainable(layer(RecurrentQuadraticTwist(1, 1)))
 
 
 def gradients(objective, smc, y, **data):

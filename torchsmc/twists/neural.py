@@ -72,7 +72,7 @@ class NeuralTwist(Twist):
 
         log ψₜ = c − ½ ‖r‖²,    (c, r) = network(past, LSTM(y_T, …, yₜ₊₁))
 
-    Train it with `DensityRatio`, with `TwistRecursion`, or through the bound with `VSMC`.
+    Train it with `DensityRatio`, with `TwistRecursion`, or with `VSMC` and `gradient="score"`.
 
     Args:
         past_dim: The numbers in a state or, for a `SequenceModel`, in all tensors of a memory.

@@ -78,8 +78,8 @@ class QuadraticTwist(TabulatedTwist):
         super().__init__()
         if not 0 < initial_precision < math.inf:
             raise ValueError(f"initial_precision must be positive, not {initial_precision!r}.")
-        size = positive_int(state_dim, "state_dim")
-        size += memory_dim and positive_int(memory_dim, "memory_dim")
+        self.memory_dim = memory_dim and positive_int(memory_dim, "memory_dim")
+        size = positive_int(state_dim, "state_dim") + self.memory_dim
         shape = positive_int(num_steps, "num_steps"), size
         self.slope = nn.Parameter(torch.zeros(shape))
         self.log_precision = nn.Parameter(torch.full(shape, math.log(initial_precision)))
