@@ -13,7 +13,7 @@ from workloads import DIM, LEVEL, PERSISTENCE, STATIONARY_SD, STEP_SD
 
 def keys() -> Callable[[], Array]:
     """Keys made ahead, so that making them is not timed."""
-    return itertools.cycle(list(jax.random.split(jax.random.key(0), 256))).__next__
+    return itertools.cycle(list(jax.random.split(jax.random.key(0), 1024))).__next__
 
 
 def filtering(y: np.ndarray, size: int) -> Callable[[], float]:

@@ -64,7 +64,7 @@ def filtering(y: np.ndarray, size: int, *, compiled: bool, threshold: float) -> 
     if compiled:
         smc.compile()
     data = torch.tensor(y)[None]
-    return lambda: smc(data).log_z.item()
+    return torch.inference_mode()(lambda: smc(data).log_z.item())
 
 
 def training(

@@ -10,6 +10,9 @@ from torch import Tensor
 
 from torchsmc.core.tree import Tree, leaves, tree_map
 
+_SMALL_STEP = 4096  # B × N
+_BLANK = torch.empty(0)
+
 
 @dataclass
 class _Column:
@@ -39,27 +42,47 @@ class _Column:
 class Collector:
     """Named outputs `[rows, B, *]`. An output is zero at the steps that do not give it."""
 
-    def __init__(self, num_rows: int) -> None:
+    def __init__(self, num_rows: int, step_size: int) -> None:
         self._num_rows = num_rows
         self._layouts: dict[str, Tree] = {}
         self._columns: dict[str, list[_Column]] = {}
+        self._position = 0
+        # Copying costs a small step much of its time, so small steps are stored many at once.
+        self._waiting: list[dict[str, Tree]] = []
+        self._most_waiting = 64 if step_size <= _SMALL_STEP else 1
 
-    def write(self, position: int, outputs: dict[str, Tree], *, single: bool = True) -> None:
-        """Store one step's outputs or, unless `single`, a block with a leading time axis."""
+    def add_step(self, outputs: dict[str, Tree]) -> None:
+        """Store the next step's outputs."""
+        outputs = {name: tree for name, tree in outputs.items() if tree is not None}
+        if self._waiting and outputs.keys() != self._waiting[0].keys():
+            self._flush()
+        self._waiting.append(outputs)
+        if len(self._waiting) == self._most_waiting:
+            self._flush()
+
+    def add_steps(self, outputs: dict[str, Tree], count: int) -> None:
+        """Store the outputs `[count, B, *]` of the next steps."""
+        self._flush()
         for name, tree in outputs.items():
             if tree is None:
                 continue
             values = leaves(tree, like=self._layouts.get(name))
-            values = [value[None] for value in values] if single else values
             if name not in self._columns:
-                self._layouts[name] = tree_map(lambda leaf: leaf.new_empty(0), tree)
+                self._layouts[name] = tree_map(lambda _: _BLANK, tree)
                 self._columns[name] = [self._column(rows) for rows in values]
             for column, rows in zip(self._columns[name], values, strict=True):
-                column.write(position, rows)
+                column.write(self._position, rows)
+        self._position += count
 
     def read(self) -> dict[str, Tree]:
-        """Everything written."""
+        """Everything stored."""
+        self._flush()
         return {name: self._read(name) for name in self._columns}
+
+    def _flush(self) -> None:
+        steps, self._waiting = self._waiting, []
+        if steps:
+            self.add_steps(tree_map(_stack, *steps), len(steps))
 
     def _read(self, name: str) -> Tree:
         columns = iter(self._columns[name])
@@ -67,6 +90,10 @@ class Collector:
 
     def _column(self, rows: Tensor) -> _Column:
         return _Column(rows.new_zeros(self._num_rows, *rows.shape[1:]), {})
+
+
+def _stack(*rows: Tensor) -> Tensor:
+    return rows[0][None] if len(rows) == 1 else torch.stack(rows)
 
 
 def size_in_bytes(tree: Tree) -> int:

@@ -110,7 +110,7 @@ def _normal(normal: td.Normal, value: Tensor, observed: Tensor | None, axes: int
     if observed is not None:
         return -sum_last((energy + LOG_SQRT_2PI).where(observed, 0), axes)
     size = math.prod(energy.shape[energy.dim() - axes :])
-    return -size * LOG_SQRT_2PI - sum_last(energy, axes)
+    return torch.rsub(sum_last(energy, axes), -size * LOG_SQRT_2PI)
 
 
 def _normal_marginal(normal: td.Distribution, value: Tensor, observed: Tensor) -> Tensor:

@@ -111,15 +111,14 @@ class Filter(FeynmanKac):
         audited = step.audited
         if audited is not None and step.is_last is not None:
             audited = audited & ~step.is_last[:, 0]
-        step = replace(step, context=step.twist_context, audited=audited)
+        step = step.changed(context=step.twist_context, audited=audited)
         log_twist = check_per_particle(self.twist(past, step), _forward(self.twist), step).to(dtype)
         return log_twist if step.is_last is None else log_twist.masked_fill(step.is_last, 0)
 
     def bind(self, step: Step) -> Step:
         """The step as the model and the proposal see it."""
         data = step.data
-        return replace(
-            step,
+        return step.changed(
             y=data["y"],
             mask=data["mask"],
             inputs=data["inputs"],

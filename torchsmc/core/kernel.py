@@ -7,6 +7,7 @@ in the backward pass, and is traced for the compiled path.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import torch
@@ -42,6 +43,11 @@ class Kernel:
     dtype: torch.dtype
     history: bool
     audit: bool = False
+
+    @cached_property
+    def weight_dtype(self) -> torch.dtype:
+        """Weights are float32 or wider, whatever the particles are."""
+        return torch.promote_types(self.dtype, torch.float32)
 
     def start(self, row: Row, fetch: Fetch, final: bool = False) -> tuple[Carry, Outputs]:
         """The first step, which is importance sampling."""
@@ -103,7 +109,7 @@ class Kernel:
             raise TypeError(f"{method} must return a pair: the particles and their log weights.")
         particles = check_particles(result[0], method, step)
         gain = check_per_particle(result[1], method, step)
-        return particles, gain.to(torch.promote_types(self.dtype, torch.float32))
+        return particles, gain if gain.dtype == self.weight_dtype else gain.to(self.weight_dtype)
 
     def _identity(self, row: Row) -> Tensor:
         indices = torch.arange(self.settings.num_particles, device=row.t.device)
@@ -134,9 +140,9 @@ def normalize(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     A sequence with no weight at all gets a sum of -inf, and goes on with equal weights.
     """
     peak = log_weights.detach().amax(-1, keepdim=True)
-    shifted = (log_weights - peak).masked_fill(peak == -math.inf, 0)
+    shifted = (log_weights - peak).masked_fill_(peak.isneginf(), 0)
     weights = shifted.exp()
     total = weights.sum(-1, keepdim=True)
     log_total = total.log()
-    ess = total.detach().square().squeeze(-1) / weights.detach().square().sum(-1)
-    return shifted - log_total, (peak + log_total).squeeze(-1), ess
+    ess = total * total / (weights * weights).sum(-1, keepdim=True)
+    return shifted - log_total, (peak + log_total).squeeze(-1), ess.detach().squeeze(-1)

@@ -24,12 +24,12 @@ def run_loop(
     settings, end = kernel.settings, len(schedule)
     special_final = kernel.targets.special_final_step and schedule.ends
     own = _tensors_of(kernel) if settings.recompute and torch.is_grad_enabled() else None
-    collector = Collector(end)
+    collector = Collector(end, kernel.batch_size * settings.num_particles)
     with step_settings(kernel.dtype):
         if state is None:
             carry, outputs = kernel.start(schedule.row(0), noise.at(0), special_final and end == 1)
             _check_memory(kernel, carry, outputs, end)
-            collector.write(0, outputs)
+            collector.add_step(outputs)
         else:
             due = kernel.is_due(normalize(state.log_weights)[2], schedule.row(0).active)
             carry = Carry(state.particles, state.log_weights, due)
@@ -48,11 +48,11 @@ def run_loop(
                 block = run_compiled(kernel, carry, schedule, start, stop, noise)
             if block is not None:
                 carry, outputs = block
-                collector.write(start, outputs, single=False)
+                collector.add_steps(outputs, stop - start)
                 continue
             for position, row in enumerate(schedule.iterate(start, stop), start):
                 carry, outputs = _eager_step(kernel, carry, row, noise.at(position), final, own)
-                collector.write(position, outputs)
+                collector.add_step(outputs)
     return carry, collector.read()
 
 
@@ -61,7 +61,9 @@ def _eager_step(
 ) -> tuple[Carry, Outputs]:
     """One step. Given the modules' `own` tensors, it is recomputed in the backward pass."""
     # Asking whether any sequence is due would stall an accelerator, so there it always selects.
-    selects = kernel.settings.ess_threshold > 0 and (not carry.due.is_cpu or bool(carry.due.any()))
+    selects = kernel.settings.ess_threshold > 0 and (
+        not carry.due.is_cpu or any(carry.due.tolist())
+    )
     ancestors = kernel.select(carry, row, fetch) if selects else None
     if own is None:
         return kernel.advance(carry, ancestors, row, fetch, final)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 _BLOCK_ELEMENTS = 2**18
 _LONGEST_BLOCK = 1024
+_KEPT_BYTES = 2**25
 # Generators keep 32 bits of a seed. Multiples of 2³²/φ stay far apart modulo 2³².
 _BLOCK_STRIDE = 2654435761
 
@@ -56,6 +57,13 @@ class NoiseSource:
         self.device = device
         self.seed = int(torch.randint(2**62, (), device="cpu"))
         self._latest: dict[Slot, tuple[int, Tensor]] = {}
+        self._kept: dict[tuple[Slot, int], Tensor] = {}
+        self._spare_bytes = 0
+
+    def keep_blocks(self) -> None:
+        """From now on keep what is drawn, up to a small budget, since it will be wanted again."""
+        if not self._kept:
+            self._spare_bytes = _KEPT_BYTES
 
     def draw(self, slot: Slot, start: int, stop: int) -> Tensor:
         """The block `[stop - start, *slot.shape]`. The same arguments give the same numbers."""
@@ -72,15 +80,22 @@ class NoiseSource:
         start = position - position % length
         latest = self._latest.get(slot)
         if latest is None or latest[0] != start:
-            stop = min(start + length, self.num_steps)
-            latest = self._latest[slot] = start, self.draw(slot, start, stop)
+            block = self._kept.get((slot, start))
+            if block is None:
+                block = self.draw(slot, start, min(start + length, self.num_steps))
+                if block.nbytes <= self._spare_bytes:
+                    self._kept[slot, start] = block
+                    self._spare_bytes -= block.nbytes
+            latest = self._latest[slot] = start, block
         return latest
 
     def at(self, position: int) -> Callable[[Slot], Tensor]:
         """Look up slots at one position."""
 
         def fetch(slot: Slot) -> Tensor:
-            start, block = self.block(slot, position)
+            start, block = self._latest.get(slot, (0, None))
+            if block is None or not 0 <= position - start < block.shape[0]:
+                start, block = self.block(slot, position)
             return block[position - start]
 
         return fetch

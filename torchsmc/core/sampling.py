@@ -43,7 +43,7 @@ def draw(distribution: td.Distribution, batch_shape: tuple[int, ...], noise: Noi
 
 
 def _normal(normal: td.Normal, shape: tuple[int, ...], noise: Noise) -> Tensor:
-    return normal.loc + normal.scale * noise.normal(shape)
+    return torch.addcmul(normal.loc, normal.scale, noise.normal(shape))
 
 
 def _multivariate_normal(

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmc.core.tree import Tree, align, leaves, rebuild, tree_map
+from torchsmc.core.tree import Tree, align, leaves, rebuild, tree_map, unbind
 
 _ROWS_AT_ONCE = 256
 
@@ -47,8 +47,7 @@ class Schedule:
         # Indexing row by row would give each step a gradient the size of all the data.
         blocks = [leaf[start:stop].split(_ROWS_AT_ONCE) for leaf in leaves(self.rows)]
         for block in zip(*blocks, strict=True):
-            for values in zip(*(leaf.unbind() for leaf in block), strict=True):
-                yield rebuild(self.rows, values)
+            yield from unbind(rebuild(self.rows, block), len(block[0]))
 
     def window(self, start: int, stop: int) -> "Schedule":
         """A part of the schedule, for a caller that pauses the sweep without ending it."""

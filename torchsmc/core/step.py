@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -41,7 +41,7 @@ class Ledger:
     records: dict[str, Tree] = field(default_factory=dict)
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Step:
     """The step being made. Tensors have a particle axis of size one, so that they broadcast.
 
@@ -97,7 +97,8 @@ class Step:
         is told of it, so that it is never left out of a gradient silently.
         """
         value = draw(distribution, self.shape, self.noise)
-        value = value.to(self.t.device, self.dtype if value.is_floating_point() else None)
+        if value.dtype != self.dtype or value.device != self.t.device:
+            value = value.to(self.t.device, self.dtype if value.is_floating_point() else None)
         if not distribution.has_rsample and is_discrete(distribution):
             self.ledger.discrete_draw = True
         if not distribution.has_rsample and torch.is_grad_enabled():
@@ -105,6 +106,12 @@ class Step:
             if score.requires_grad:
                 self.ledger.draws.append(score)
         return value
+
+    def changed(self, **fields: Any) -> Step:
+        # `dataclasses.replace`, in a tenth of the time.
+        step = object.__new__(Step)
+        vars(step).update(vars(self), **fields)
+        return step
 
     def record(self, name: str, value: Tree) -> None:
         """Keep `value [B, *]` of this step. The result has it as `records[name] [B, T, *]`."""

@@ -86,6 +86,8 @@ def invalid_parameters(distribution: td.Distribution) -> Tensor | None:
     A discrete family would clamp them, or draw a valid-looking label from NaN.
     """
     base = unwrap(distribution)
+    if type(base) is td.Normal:
+        return None
     if isinstance(base, td.MixtureSameFamily):
         base = base.mixture_distribution
     elif isinstance(base, td.OneHotCategorical):

@@ -41,6 +41,21 @@ def rebuild(like: Tree, values: Iterable[Any]) -> Tree:
     return tree_map(lambda _: next(remaining), like)
 
 
+def unbind(tree: Tree, count: int) -> list[Tree]:
+    """The `count` trees along the leaves' first axis."""
+    if tree is None:
+        return [None] * count
+    if isinstance(tree, Tensor):
+        return list(tree.unbind())
+    branches = tree.values() if isinstance(tree, dict) else tree
+    rows = (
+        zip(*(unbind(branch, count) for branch in branches), strict=True) if tree else [()] * count
+    )
+    if isinstance(tree, dict):
+        return [dict(zip(tree, row, strict=True)) for row in rows]
+    return list(map(getattr(tree, "_make", type(tree)), rows))
+
+
 def align(prefix: Tensor, leaf: Tensor) -> Tensor:
     """Append axes to `prefix`, so that it broadcasts against the leading axes of `leaf`."""
     extra = leaf.dim() - prefix.dim()

@@ -50,6 +50,7 @@ class Program:
         if self.plan.backward is None:
             with torch.no_grad():
                 return self.forward(inputs, stretch)[0]
+        stretch.noise.keep_blocks()
         results = _Steps.apply(self, stretch, list(inputs), *inputs.values())
         return dict(zip(self.result_names, results, strict=True))
 
@@ -65,7 +66,7 @@ class Program:
         values = inputs | fixed
         if plan.select is not None:
             template = plan.select.outputs[ANCESTORS]
-            values[ANCESTORS] = torch.zeros_like(template, device=stretch.noise.device)
+            values[ANCESTORS] = _zeros(template, stretch)
         results = self._scan(self.loops.forward, plan.forward.outputs, values, stretch, False)
         if results.get(FAULTS):
             raise StepFailed
@@ -78,7 +79,7 @@ class Program:
         values = with_role("row/", inputs) | saved | incoming
         for name, template in with_role("carry/", plan.backward.outputs).items():
             if name not in values:
-                values[name] = torch.zeros_like(template, device=stretch.noise.device)
+                values[name] = _zeros(template, stretch)
         results = self._scan(self.loops.backward, plan.backward.outputs, values, stretch, True)
         totals = plan.after(inputs | plan.constants | results)
         return with_role(("carry/", "out/"), results) | totals
@@ -128,6 +129,10 @@ class Program:
         return {
             n: crop(results[n], template.shape) for n, template in wanted.items() if n in results
         }
+
+
+def _zeros(template: Tensor, stretch: Stretch) -> Tensor:
+    return torch.zeros(template.shape, dtype=template.dtype, device=stretch.noise.device)
 
 
 def as_saved(outputs: Named) -> Named:
