@@ -58,6 +58,7 @@ class NoiseSource:
         self.seed = int(torch.randint(2**62, (), device="cpu"))
         self._latest: dict[Slot, tuple[int, Tensor]] = {}
         self._kept: dict[tuple[Slot, int], Tensor] = {}
+        self._prepared: dict[tuple[Slot, int], Tensor] = {}
         self._spare_bytes = 0
 
     def keep_blocks(self) -> None:
@@ -82,12 +83,19 @@ class NoiseSource:
         if latest is None or latest[0] != start:
             block = self._kept.get((slot, start))
             if block is None:
-                block = self.draw(slot, start, min(start + length, self.num_steps))
+                self.prepare(slot, start)
+                block = self._prepared.pop((slot, start))
                 if block.nbytes <= self._spare_bytes:
                     self._kept[slot, start] = block
                     self._spare_bytes -= block.nbytes
             latest = self._latest[slot] = start, block
         return latest
+
+    def prepare(self, slot: Slot, start: int) -> None:
+        """Draw the block at `start` ahead of its use. Threads may each prepare a block."""
+        if (slot, start) not in self._kept and (slot, start) not in self._prepared:
+            stop = min(start + slot.block_length, self.num_steps)
+            self._prepared[slot, start] = self.draw(slot, start, stop)
 
     def at(self, position: int) -> Callable[[Slot], Tensor]:
         """Look up slots at one position."""

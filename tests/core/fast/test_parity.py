@@ -78,16 +78,16 @@ def test_a_users_model_with_dropout_at_several_sizes():
 def test_a_large_threaded_step_and_an_index_out_of_range():
     class Tabled(Scalar):
         def transition(self, x, step):
-            return td.Normal(self.a * x + torch.arange(9.0)[step.t + (x > 0)] / 9, 0.7)
+            return td.Normal(self.a * x + torch.arange(20.0)[step.t + (x > 0)] / 20, 0.7)
 
     threads = torch.get_num_threads()
     torch.set_num_threads(2)
     try:
         smc = torchsmc.SMC(Tabled(), num_particles=40_000).double()
-        assert_compiled_equals_eager(smc, torch.randn(1, 8, dtype=torch.float64))
+        assert_compiled_equals_eager(smc, torch.randn(1, 19, dtype=torch.float64))
         smc.compile()
         with pytest.raises(IndexError, match="out of bounds"):
-            smc(torch.randn(1, 9, dtype=torch.float64))
+            smc(torch.randn(1, 20, dtype=torch.float64))
     finally:
         torch.set_num_threads(threads)
 

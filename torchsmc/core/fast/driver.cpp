@@ -139,11 +139,29 @@ Word running_sum_int64(const Word* words, Word) { return running_sum<int64_t>(wo
 Word product_float32(const Word* words, Word) { return product<float>(words); }
 Word product_float64(const Word* words, Word) { return product<double>(words); }
 
-// Words: target, its bytes a step, source, its bytes a step, bytes.
+// Words: target, its bytes a step, source, its bytes a step, bytes, threads. Each thread copies the
+// part that it has written or will read, which then stays in its own cache.
 Word copy_bytes(const Word* words, Word step) {
-  std::memcpy(address<char>(words[0]) + step * words[1], address<char>(words[2]) + step * words[3],
-              words[4]);
+  char* target = address<char>(words[0]) + step * words[1];
+  const char* source = address<char>(words[2]) + step * words[3];
+  const Word size = words[4], threads = words[5];
+  if (threads == 1) {
+    std::memcpy(target, source, size);
+    return 0;
+  }
+  const Word share = (size + threads - 1) / threads;
+#pragma omp parallel for num_threads(threads)
+  for (Word first = 0; first < size; first += share)
+    std::memcpy(target + first, source + first, std::min(share, size - first));
   return 0;
+}
+
+// Words: calls without words of their own, one for each thread. The first word is their number.
+Word side_by_side(const Word* words, Word) {
+  Word failed = 0;
+#pragma omp parallel for num_threads(words[0]) reduction(min : failed)
+  for (Word i = 1; i <= words[0]; ++i) failed = reinterpret_cast<Call>(words[i])(nullptr, 0);
+  return failed;
 }
 
 // Words: flags, count, words to skip.

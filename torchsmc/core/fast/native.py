@@ -1,6 +1,6 @@
 """The loop over compiled stages as one native call, on the CPU."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -33,10 +33,10 @@ class NativeScan:
             name: torch.zeros_like(template, device="cpu")
             for name, template in with_role("sum/", self.outputs).items()
         }
-        self._tape = tape
+        self._tape, self.threads = tape, tape.threads
         # Where on the tape the address of each array along time goes.
         self._places = {
-            name: tape.call("copy_bytes", buffer, 0, 0, 0, buffer.nbytes) + 2
+            name: tape.copy_bytes(buffer, 0, buffer.nbytes) + 2
             for name, buffer in with_role("row/", self._buffers).items()
         }
         for index, built in enumerate(stages):
@@ -69,6 +69,11 @@ class NativeScan:
             self._tape[place + 1] = alive[-1].stride(0) * array.element_size()
         self._tape.play(count, reverse=reverse)
 
+    def side_by_side(self, jobs: Sequence[Callable[[], None]]) -> None:
+        tape = Tape(self._tape.driver)
+        tape.call_side_by_side(jobs)
+        tape.play()
+
     def results(self) -> dict[str, Tensor]:
         values = with_role("carry/", self._buffers) | self._sums
         return {name: value.clone() for name, value in values.items()}
@@ -86,7 +91,7 @@ class NativeScan:
                 source, result = result, torch.empty(result.shape, dtype=result.dtype, device="cpu")
                 tape.copy(result, source)
             if name.startswith("out/"):
-                self._places[name] = tape.call("copy_bytes", 0, 0, result, 0, result.nbytes)
+                self._places[name] = tape.copy_bytes(0, result, result.nbytes)
             elif name.startswith("sum/"):
                 tape.accumulate(self._sums[name], result)
             elif name.startswith("carry/"):

@@ -1,8 +1,9 @@
 """A compiled step, run over a stretch of time as one differentiable operation."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -16,7 +17,7 @@ from torchsmc.core.fast.flat import ANCESTORS, Named, gradient_name
 from torchsmc.core.fast.padding import crop, pad
 from torchsmc.core.fast.plan import Plan
 from torchsmc.core.fast.scan import Scan, with_role
-from torchsmc.core.noise import NoiseSource
+from torchsmc.core.noise import NoiseSource, Slot
 from torchsmc.core.recompute import refuse_second_derivatives
 
 
@@ -109,12 +110,16 @@ class Program:
         slots = {name: slot for name, slot in self.plan.slots.items() if name in scan.inputs}
         length = min((slot.block_length for slot in slots.values()), default=1024)
         edges = [start, *range(start - start % length + length, stop, length), stop]
-        chunks = list(pairwise(edges))
+        chunks = list(pairwise(edges))[:: -1 if reverse else 1]
 
         with self.loops.lock:
             draws.running.recipes = self.plan.recipes
             scan.load(values)
-            for first, last in reversed(chunks) if reverse else chunks:
+            for index, (first, last) in enumerate(chunks):
+                if scan.threads > 1 and index % scan.threads == 1:
+                    _prepare_noise(
+                        scan, noise, slots.values(), chunks[index : index + scan.threads]
+                    )
                 whole = len(chunks) == 1
                 chunk = {
                     n: a if whole else a[first - start : last - start] for n, a in arrays.items()
@@ -129,6 +134,22 @@ class Program:
         return {
             n: crop(results[n], template.shape) for n, template in wanted.items() if n in results
         }
+
+
+def _prepare_noise(
+    scan: Scan, noise: NoiseSource, slots: Collection[Slot], chunks: list[tuple[int, int]]
+) -> None:
+    """A generator uses one core, so each thread draws the noise of one of the coming chunks."""
+    if type(noise).draw is not NoiseSource.draw:
+        return  # Other noise may depend on the order in which it is asked for.
+    shortest = min((slot.block_length for slot in slots), default=0)
+
+    def prepare(start: int) -> None:
+        for slot in slots:
+            if slot.block_length == shortest and start % shortest == 0:
+                noise.prepare(slot, start)
+
+    scan.side_by_side([partial(prepare, start) for start, _ in chunks])
 
 
 def _zeros(template: Tensor, stretch: Stretch) -> Tensor:

@@ -1,6 +1,6 @@
 """A loop over compiled stages, in Python and on public APIs. It runs on any device."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
 import torch
@@ -14,6 +14,10 @@ class Scan(Protocol):
 
     inputs: dict[str, Tensor]
     outputs: dict[str, Tensor]
+    threads: int
+
+    def side_by_side(self, jobs: Sequence[Callable[[], None]]) -> None:
+        """Do the jobs, one on each of the loop's threads."""
 
     def load(self, values: Mapping[str, Tensor]) -> None:
         """Begin a pass with these "fixed/" and "carry/" values, and with zero sums."""
@@ -39,6 +43,8 @@ def with_role(prefix: str | tuple[str, ...], values: Mapping[str, Tensor]) -> di
 
 class PortableScan:
     """Calls `torch.compile` of each stage. With `gate`, the first runs only if that flag is set."""
+
+    threads = 1
 
     def __init__(self, stages: Sequence[Stage], gate: str | None) -> None:
         self.inputs, self.outputs = signature(stages)
@@ -67,6 +73,10 @@ class PortableScan:
                         values[name] = values[name] + result
                     else:
                         values[name] = result
+
+    def side_by_side(self, jobs: Sequence[Callable[[], None]]) -> None:
+        for job in jobs:
+            job()
 
     def results(self) -> dict[str, Tensor]:
         values, self._values = self._values, {}

@@ -5,7 +5,7 @@ dispatch and no Python.
 """
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -18,6 +18,7 @@ _Callback = ctypes.CFUNCTYPE(_Word, ctypes.c_void_p, _Word)
 _REAL = torch.float32, torch.float64
 _LARGEST_NATIVE_SIDE = 512  # BLAS is faster once two of a product's three sides are longer
 _THREADED_PRODUCTS_FROM = 2**19
+_THREADED_COPIES_FROM = 2**16
 
 
 class Tape:
@@ -25,7 +26,7 @@ class Tape:
 
     def __init__(self, driver: ctypes.CDLL, threads: int = 1) -> None:
         self.driver = driver
-        self._threads = threads
+        self.threads = threads
         self._play = driver.play
         self._play.argtypes, self._play.restype = [ctypes.c_void_p, *[_Word] * 3], ctypes.c_bool
         self._words: Any = []
@@ -43,11 +44,20 @@ class Tape:
         function = getattr(self.driver, function) if isinstance(function, str) else function
         self._alive += [function, *arguments]
         words = [a.data_ptr() if isinstance(a, Tensor) else int(a) for a in arguments]
-        self._words += [ctypes.cast(function, ctypes.c_void_p).value, len(words), *words]
+        self._words += [_address(function), len(words), *words]
         return len(self._words) - len(words)
 
     def call_python(self, function: Callable[[], Any]) -> None:
         """Add a call back into Python, for an operation that has no native form."""
+        self.call(self._callback(function))
+
+    def call_side_by_side(self, functions: Sequence[Callable[[], Any]]) -> None:
+        """Add calls back into Python on the kernels' own threads, which others would crowd."""
+        callbacks = [self._callback(function) for function in functions]
+        self._alive += callbacks
+        self.call("side_by_side", len(callbacks), *map(_address, callbacks))
+
+    def _callback(self, function: Callable[[], Any]) -> Any:
         errors = self._errors
 
         def guarded(words: Any, step: int) -> int:
@@ -58,14 +68,19 @@ class Tape:
                 return -1
             return 0
 
-        self.call(_Callback(guarded))
+        return _Callback(guarded)
 
     def copy(self, target: Tensor, source: Tensor) -> None:
         """target ← source."""
         if target.is_contiguous() and source.is_contiguous() and _alike(target, source):
-            self.call("copy_bytes", target, 0, source, 0, target.nbytes)
+            self.copy_bytes(target, source, target.nbytes)
         else:
             self.call_python(lambda: target.copy_(source))
+
+    def copy_bytes(self, target: Tensor | int, source: Tensor | int, size: int) -> int:
+        """Returns the place of the words: target, its bytes a step, source, its bytes a step."""
+        threads = self.threads if size >= _THREADED_COPIES_FROM else 1
+        return self.call("copy_bytes", target, 0, source, 0, size, threads)
 
     def accumulate(self, total: Tensor, term: Tensor) -> None:
         """total ← total + term, both contiguous."""
@@ -95,7 +110,7 @@ class Tape:
         small = depth > 0 and sorted((rows, columns, depth))[1] <= _LARGEST_NATIVE_SIDE
         if not (result.dtype in _REAL and result.is_contiguous() and by_rows and small):
             return False
-        threads = self._threads if rows * columns * depth >= _THREADED_PRODUCTS_FROM else 1
+        threads = self.threads if rows * columns * depth >= _THREADED_PRODUCTS_FROM else 1
         self.call(
             _typed("product", result),
             *(result, left, right, 0 if bias is None else bias, rows, columns, depth),
@@ -112,6 +127,10 @@ class Tape:
             if error is not None and not isinstance(error, Exception):
                 raise error
             raise StepFailed from error
+
+
+def _address(function: Any) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
 def _typed(name: str, tensor: Tensor) -> str:
