@@ -89,7 +89,7 @@ def deep_markov(**options):
 
 
 def piano_roll():
-    """About four notes at a time, as in music, and a missing chord that four particles can bridge."""
+    """About four notes at a time, so that four particles can bridge a missing chord."""
     model = models.PianoRollRNN(state_dim=2, hidden_size=4, width=4, recall=3)
     model.initialize_from_data(torch.zeros(1, 10, 88))
     for parameter in model.decoder[-1].parameters():
