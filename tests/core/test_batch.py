@@ -156,3 +156,21 @@ def test_simulation_has_the_law_of_the_model():
     assert_mean(x, mean)
     assert_mean((x - mean)[:, :, None] * (x - mean)[:, None], covariance)
     assert_mean((y - 0.6 * x) ** 2, 0.81)
+
+
+@pytest.mark.parametrize("held", [False, True])
+def test_simulation_follows_float64_tensors_that_are_not_registered(held):
+    matrix = torch.eye(2, dtype=torch.float64)
+
+    class Plain(torchsmc.StateSpaceModel):
+        def initial(self):
+            return td.Independent(td.Normal(torch.zeros(2) if held else matrix[0], 1.0), 1)
+
+        def transition(self, x, step):
+            return td.MultivariateNormal(x @ matrix, matrix)
+
+        emission = transition
+
+    model = Plain()
+    model.matrix = matrix if held else None
+    assert [part.dtype for part in model.simulate(2, 3)] == [torch.float64] * 2

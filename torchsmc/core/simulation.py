@@ -7,14 +7,17 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchsmc.core import model_calls
 from torchsmc.core.batch import checked_inputs
+from torchsmc.core.checks import step_settings
 from torchsmc.core.model_calls import Particles
 from torchsmc.core.result import Result, State
 from torchsmc.core.schedule import make_schedule
 from torchsmc.core.settings import make_settings, positive_int
 from torchsmc.core.step import Step
+from torchsmc.core.support import unwrap
 from torchsmc.core.sweep import placement, run_sweep
 from torchsmc.core.targets import FeynmanKac
 from torchsmc.core.tree import Tree
@@ -91,9 +94,21 @@ def _run(
 ) -> Result:
     known = [] if state is None else [state.log_weights]
     dtype, device = placement([*known, inputs] if isinstance(inputs, Tensor) else known, model)
+    if state is None and dtype == torch.float32 and _starts_in_float64(model):
+        dtype = torch.float64
     lengths = torch.full(shape[:1], positive_int(num_steps, "num_steps"), device=device)
     if inputs is not None:
         inputs = checked_inputs(inputs, lengths.new_ones(shape[0], num_steps).bool(), dtype)
     schedule = make_schedule(inputs, lengths, num_steps, None if state is None else state.t)
     settings = make_settings(num_particles=shape[1], ess_threshold=0, compiled=compiled)
     return run_sweep(Simulation(model), schedule, settings, dtype=dtype, state=state, history=True)
+
+
+def _starts_in_float64(model: SequenceModel) -> bool:
+    """There are no data to follow, and a model's tensors may all lie in closures or globals."""
+    if not hasattr(model, "initial"):
+        return False
+    with step_settings(torch.float32):
+        first = model.initial()  # type: ignore[operator]
+    given = vars(unwrap(first)).values() if isinstance(first, Distribution) else ()
+    return any(isinstance(value, Tensor) and value.dtype == torch.float64 for value in given)
