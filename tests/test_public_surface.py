@@ -17,7 +17,7 @@ import yaml
 import torchsmc
 from torchsmc.cli.hydra_app import SHIPPED_CONFIGS
 from torchsmc.cli.main import COMMANDS, main
-from torchsmc.core.settings import GRADIENTS, RESAMPLERS
+from torchsmc.core.stepping.settings import GRADIENTS, RESAMPLERS
 
 LISTING = Path(__file__).with_name("public_surface.txt")
 PACKAGES = ["torchsmc", *(f"torchsmc.{name}" for name in torchsmc._SUBPACKAGES)]
@@ -51,9 +51,8 @@ def members(name, cls):
         yield from (f"{name}.{field}" for field in documented)
     elif getattr(cls.__init__, "__module__", "").startswith("torchsmc"):
         yield from parameters(name, cls.__init__)
-    bases = [
-        c for c in cls.__mro__ if c.__module__.startswith("torchsmc.models") and c not in PUBLIC
-    ]
+    homes = "torchsmc.models", "torchsmc.blocks"
+    bases = [c for c in cls.__mro__ if c.__module__.startswith(homes) and c not in PUBLIC]
     for owner in [cls, *bases]:
         for member, value in vars(owner).items():
             if member.startswith("_") or member in INTERNAL or not value.__doc__:

@@ -9,16 +9,18 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
-from torchsmc.core.batch import Batch
-from torchsmc.core.checks import NumericalError
-from torchsmc.core.layer import SMC
-from torchsmc.core.model import SequenceModel, StateSpaceModel
-from torchsmc.core.parts import Proposal, Twist
-from torchsmc.core.resampling import Resampler
-from torchsmc.core.result import History, Result, State
-from torchsmc.core.step import Step
-from torchsmc.core.sweep import sweep
-from torchsmc.core.targets import FeynmanKac
+from torchsmc import moved
+from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.layer import SMC
+from torchsmc.core.filtering.model import SequenceModel, StateSpaceModel
+from torchsmc.core.filtering.model_calls import Particles
+from torchsmc.core.filtering.parts import Proposal, Twist
+from torchsmc.core.interface.resampling import Resampler
+from torchsmc.core.interface.result import History, Result, State
+from torchsmc.core.interface.step import Step
+from torchsmc.core.interface.targets import FeynmanKac
+from torchsmc.core.stepping.checks import NumericalError
+from torchsmc.core.sweeping.sweep import sweep
 
 __all__ = [
     "SMC",
@@ -50,6 +52,9 @@ _SUBPACKAGES = (
     "twists",
 )
 
+moved.keep_released_name(State, "torchsmc.core.result")
+moved.keep_released_name(Particles, "torchsmc.core.model_calls")
+
 
 def load(path: str | os.PathLike[str], *, allow: Iterable[str] = ()) -> SMC:
     """The trained layer of a run folder (its best checkpoint) or of a checkpoint file.
@@ -60,7 +65,7 @@ def load(path: str | os.PathLike[str], *, allow: Iterable[str] = ()) -> SMC:
     Example:
         >>> smc = torchsmc.load("runs/first", allow=["my_models.Volatility"])  # doctest: +SKIP
     """
-    from torchsmc.training import checkpoints
+    from torchsmc.training.runs import checkpoints
 
     return checkpoints.load(path, allow=allow)
 

@@ -15,7 +15,7 @@ from torchsmc.data import (
     log_returns,
     read_series,
 )
-from torchsmc.data.times import continue_times
+from torchsmc.data.tables.times import continue_times
 
 
 @pytest.fixture

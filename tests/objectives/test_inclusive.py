@@ -6,7 +6,7 @@ from torch.distributions import Categorical, Normal
 
 import torchsmc
 from tests.oracles import Hidden, Scalar, Shifted, Y, assert_mean, repeat
-from torchsmc.core.parts import WeightedProposal
+from torchsmc.core.filtering.parts import WeightedProposal
 from torchsmc.objectives import InclusiveKL
 
 

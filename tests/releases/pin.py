@@ -82,8 +82,8 @@ def pin_pickles():
     layers = {name: (case, case.build(torch.float64)) for name, case in cases.items()}
     markov = cases["amortized_correlated"]
     for rule, resampler in zip(RULES, RESAMPLERS[1::-1] + RESAMPLERS[2:], strict=True):
-        settings = {"gradient": torchsmc.core.settings.GRADIENTS[rule]()}
-        settings["resampler"] = torchsmc.core.settings.RESAMPLERS[resampler]()
+        settings = {"gradient": torchsmc.core.stepping.settings.GRADIENTS[rule]()}
+        settings["resampler"] = torchsmc.core.stepping.settings.RESAMPLERS[resampler]()
         layers[rule] = markov, markov.build(torch.float64, ess_threshold=1, **settings)
     stored = {}
     for name, (case, smc) in layers.items():
@@ -104,7 +104,7 @@ def pin_names():
     shutil.copy(LISTING, "public_surface.txt")
     names = []
     for found in pkgutil.walk_packages(torchsmc.__path__, "torchsmc."):
-        if not found.name.startswith(("torchsmc.cli", "torchsmc.core.fast")):
+        if not found.name.startswith(("torchsmc.cli", "torchsmc.core.compiled")):
             names += [
                 f"{found.name}.{name}"
                 for name, value in vars(import_module(found.name)).items()

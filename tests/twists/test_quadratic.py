@@ -6,8 +6,8 @@ from torch.testing import assert_close
 import torchsmc
 from tests.contract_cases import HeavyTailed, running
 from tests.oracles import Scalar, Y, assert_unbiased, repeat
+from torchsmc.blocks.quadratic import Quadratic
 from torchsmc.proposals import TiedProposal
-from torchsmc.proposals.quadratic import Quadratic
 from torchsmc.twists import NeuralTwist, QuadraticTwist, RecurrentQuadraticTwist
 
 MEAN = torch.tensor([0.4, -0.7])

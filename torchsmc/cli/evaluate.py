@@ -15,11 +15,11 @@ from torchsmc.inference import bread
 from torchsmc.plots import plot_ess
 from torchsmc.plots.panels import BLACK, make_panels
 from torchsmc.training import open_run
-from torchsmc.training.checkpoints import Run
-from torchsmc.training.evaluation import evaluate, exact_log_z
-from torchsmc.training.layers import variant
-from torchsmc.training.seeding import seeded
-from torchsmc.training.sequences import Sequences
+from torchsmc.training.config.layers import variant
+from torchsmc.training.config.seeding import seeded
+from torchsmc.training.datamodules.sequences import Sequences
+from torchsmc.training.module.scoring import evaluate, exact_log_z
+from torchsmc.training.runs.checkpoints import Run
 
 _EXAMPLES = """
   torchsmc evaluate runs/sales

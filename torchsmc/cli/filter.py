@@ -13,12 +13,12 @@ from torch.nn.functional import one_hot
 from torchsmc import SMC, StateSpaceModel
 from torchsmc.cli import arguments, outputs, stored
 from torchsmc.cli.stored import Subject
-from torchsmc.core.result import weighted_quantiles
+from torchsmc.core.interface.result import weighted_quantiles
 from torchsmc.inference import backward_sample, fixed_lag
-from torchsmc.inference.paths import is_markov
+from torchsmc.inference.common.paths import is_markov
 from torchsmc.plots import plot_filtering
 from torchsmc.training import open_run
-from torchsmc.training.seeding import seeded
+from torchsmc.training.config.seeding import seeded
 
 _EXAMPLES = """
   torchsmc filter runs/sales

@@ -13,16 +13,16 @@ from torch.distributions import Distribution
 from torchsmc import SMC, SequenceModel, Step
 from torchsmc.cli import arguments, outputs, stored
 from torchsmc.cli.stored import Subject
-from torchsmc.core.model_calls import Particles
-from torchsmc.core.result import weighted_quantiles
-from torchsmc.core.simulation import forecast
-from torchsmc.core.tree import Tree
+from torchsmc.core.base.tree import Tree
+from torchsmc.core.filtering.model_calls import Particles
+from torchsmc.core.filtering.simulation import forecast
+from torchsmc.core.interface.result import weighted_quantiles
 from torchsmc.data import levels_from_log_returns
-from torchsmc.data.times import continue_times
+from torchsmc.data.tables.times import continue_times
 from torchsmc.plots import plot_forecast, plot_piano_rolls
 from torchsmc.training import open_run
-from torchsmc.training.checkpoints import Run
-from torchsmc.training.seeding import seeded
+from torchsmc.training.config.seeding import seeded
+from torchsmc.training.runs.checkpoints import Run
 
 _EXAMPLES = """
   torchsmc forecast runs/sales --steps 12

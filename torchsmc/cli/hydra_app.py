@@ -21,8 +21,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from torchsmc.training.building import ConfigError
-from torchsmc.training.folder import escaped
+from torchsmc.training.config.building import ConfigError
+from torchsmc.training.runs.folder import escaped
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # Inside the package in a wheel, and beside it in a checkout or an editable install.

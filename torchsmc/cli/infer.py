@@ -3,9 +3,9 @@
 from omegaconf import DictConfig, OmegaConf
 
 from torchsmc.cli.hydra_app import config_faults, group_options, is_override, quoted, run_hydra
-from torchsmc.training.building import ConfigError
-from torchsmc.training.folder import RunFolder
-from torchsmc.training.resuming import resumed_config
+from torchsmc.training.config.building import ConfigError
+from torchsmc.training.runs.folder import RunFolder
+from torchsmc.training.runs.resuming import resumed_config
 
 _HELP = """usage: torchsmc infer data.path=FILE [problem=NAME] [KEY=VALUE ...]
 

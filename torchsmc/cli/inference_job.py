@@ -14,13 +14,13 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from torchsmc.cli.inference_problem import Problem, prepare
-from torchsmc.core.files import save_atomically
+from torchsmc.core.base.files import save_atomically
 from torchsmc.data import write_csv
 from torchsmc.inference import Chains
-from torchsmc.training.building import ConfigError
-from torchsmc.training.checkpoints import read_stored_series
-from torchsmc.training.folder import RunFolder, new_run_path
-from torchsmc.training.seeding import seeded
+from torchsmc.training.config.building import ConfigError
+from torchsmc.training.config.seeding import seeded
+from torchsmc.training.runs.checkpoints import read_stored_series
+from torchsmc.training.runs.folder import RunFolder, new_run_path
 
 _LEVELS = (0.025, 0.5, 0.975)
 _MAY_CHANGE = ("num_samples", "compiled", "progress")

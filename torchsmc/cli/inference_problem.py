@@ -11,10 +11,16 @@ from torch import Tensor
 from torch import distributions as td
 
 from torchsmc import SequenceModel, data, inference
-from torchsmc.inference.priors import ParameterSpace
-from torchsmc.training.building import ConfigError, build, check_arguments, check_keys, explained
-from torchsmc.training.checkpoints import open_run
-from torchsmc.training.settings import parse, require, require_count
+from torchsmc.inference.common.priors import ParameterSpace
+from torchsmc.training.config.building import (
+    ConfigError,
+    build,
+    check_arguments,
+    check_keys,
+    explained,
+)
+from torchsmc.training.config.schema import parse, require, require_count
+from torchsmc.training.runs.checkpoints import open_run
 
 _TRIAL_STEPS = 3
 # Arguments of the methods that other keys of the config give.

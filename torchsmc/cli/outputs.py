@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchsmc.data import write_csv
-from torchsmc.training.checkpoints import Run
+from torchsmc.training.runs.checkpoints import Run
 
 
 def table_path(run: Run, args: Namespace, name: str | None = None) -> Path:

@@ -10,11 +10,11 @@ from torch import Tensor
 from torchsmc.cli import arguments, outputs, stored
 from torchsmc.cli.stored import Subject
 from torchsmc.data import levels_from_log_returns
-from torchsmc.data.times import continue_times
+from torchsmc.data.tables.times import continue_times
 from torchsmc.plots import plot_piano_rolls, plot_samples
 from torchsmc.training import open_run
-from torchsmc.training.checkpoints import Run
-from torchsmc.training.seeding import seeded
+from torchsmc.training.config.seeding import seeded
+from torchsmc.training.runs.checkpoints import Run
 
 _EXAMPLES = """
   torchsmc sample runs/sales

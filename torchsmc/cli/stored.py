@@ -15,8 +15,8 @@ from torchsmc import SMC, Result, State
 from torchsmc.data import DataError, Series, read_series
 from torchsmc.data.series import default_names
 from torchsmc.data.source import abridge
-from torchsmc.data.table import fold
-from torchsmc.training.checkpoints import Run
+from torchsmc.data.tables.table import fold
+from torchsmc.training.runs.checkpoints import Run
 
 _NUM_EXAMPLES = 4
 _FEW_PARTICLES = 10

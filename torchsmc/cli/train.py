@@ -6,8 +6,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, open_dict
 
 from torchsmc.cli.hydra_app import config_faults, group_options, is_override, quoted, run_hydra
-from torchsmc.training.building import ConfigError
-from torchsmc.training.resuming import resumed_config
+from torchsmc.training.config.building import ConfigError
+from torchsmc.training.runs.resuming import resumed_config
 
 _GROUPS = "experiment data model proposal twist objective smc optimizer trainer".split()  # noqa: SIM905
 
@@ -56,7 +56,9 @@ def main(argv: list[str]) -> None:
 
 
 def _train(config: DictConfig) -> None:
-    from torchsmc.training.job import train  # late, so that --help and typos need no Lightning
+    from torchsmc.training.job.fitting import (
+        train,  # late, so that --help and typos need no Lightning
+    )
 
     if config.get("resume") is not None:
         raise ConfigError("give resume=DIR on the command line, not in a config file")
@@ -67,7 +69,7 @@ def _train(config: DictConfig) -> None:
 
 
 def _resume(folder: str, argv: list[str]) -> None:
-    from torchsmc.training.job import train
+    from torchsmc.training.job.fitting import train
 
     if "--multirun" in argv or "-m" in argv:
         raise ConfigError("resume continues one run; give it the folder of one job of the sweep")

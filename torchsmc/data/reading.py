@@ -12,13 +12,13 @@ from xml.etree.ElementTree import ParseError
 import torch
 from torch.nn.utils.rnn import pad_sequence
 
-from torchsmc.data import arrays, text, workbook
 from torchsmc.data.errors import DataError
-from torchsmc.data.layout import find_table
-from torchsmc.data.piano_roll import read_piano_rolls
+from torchsmc.data.formats import arrays, text, workbook
+from torchsmc.data.formats.piano_roll import read_piano_rolls
 from torchsmc.data.series import Series, within_lengths
 from torchsmc.data.source import MAX_BYTES, Name, Options, Source, abridge
-from torchsmc.data.table import fold, natural_order, table_to_series
+from torchsmc.data.tables.layout import find_table
+from torchsmc.data.tables.table import fold, natural_order, table_to_series
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".prn", ".json")
 _SUFFIXES = (*_TEXT_SUFFIXES, ".xlsx", ".xlsm", ".parquet", ".pq", ".npy", ".npz")

@@ -3,33 +3,38 @@
 Chains, nodes and replicates ride the batch axis, so many of them cost little more than one.
 """
 
-from torchsmc.inference.chains import Chains
-from torchsmc.inference.evaluation import Estimate, Sandwich, aide, bread, smc_log_density
-from torchsmc.inference.gibbs import particle_gibbs
-from torchsmc.inference.graphical import graphical_smc
-from torchsmc.inference.interacting import ipmcmc
-from torchsmc.inference.islands import IslandResult, independent_samplers, island_filter
-from torchsmc.inference.iterated_auxiliary import IteratedAuxiliary, iterated_auxiliary_smc
-from torchsmc.inference.marginal_metropolis import choose_num_particles, pmmh
-from torchsmc.inference.metropolis import metropolis_hastings
-from torchsmc.inference.nested import nested_smc
-from torchsmc.inference.online_smoothing import paris
-from torchsmc.inference.path_chains import ConditionalDraw, conditional_smc, iterated_csmc, pimh
-from torchsmc.inference.priors import ProductPrior
-from torchsmc.inference.programs import ProgramResult, program_smc
-from torchsmc.inference.quasi_random import sqmc
-from torchsmc.inference.random_weights import random_weight_smc
-from torchsmc.inference.ranks import RankError
-from torchsmc.inference.smoothing import Marginals, backward_sample, fixed_lag
+from torchsmc.inference.checking.divergences import Estimate, Sandwich, aide, bread, smc_log_density
+from torchsmc.inference.common.priors import ProductPrior
+from torchsmc.inference.distributed.interacting import ipmcmc
+from torchsmc.inference.distributed.islands import IslandResult, independent_samplers, island_filter
+from torchsmc.inference.distributed.messages import RankError
+from torchsmc.inference.filters.graphical import graphical_smc
+from torchsmc.inference.filters.iterated_auxiliary import IteratedAuxiliary, iterated_auxiliary_smc
+from torchsmc.inference.filters.nested import nested_smc
+from torchsmc.inference.filters.programs import ProgramResult, program_smc
+from torchsmc.inference.filters.quasi_random import sqmc
+from torchsmc.inference.filters.random_weights import random_weight_smc
+from torchsmc.inference.filters.variance import VarianceEstimate, one_run_variance
+from torchsmc.inference.mcmc.chains import Chains
+from torchsmc.inference.mcmc.gibbs import particle_gibbs
+from torchsmc.inference.mcmc.marginal_metropolis import choose_num_particles, pmmh
+from torchsmc.inference.mcmc.metropolis import metropolis_hastings
+from torchsmc.inference.mcmc.path_chains import (
+    ConditionalDraw,
+    conditional_smc,
+    iterated_csmc,
+    pimh,
+)
+from torchsmc.inference.smoothers.offline import Marginals, backward_sample, fixed_lag
+from torchsmc.inference.smoothers.online import paris
 from torchsmc.inference.static.annealing import (
     AnnealingResult,
     annealed_bread,
     annealed_importance_sampling,
 )
-from torchsmc.inference.static.run import StaticResult
 from torchsmc.inference.static.smc_squared import SMCSquaredResult, smc_squared
+from torchsmc.inference.static.stages import StaticResult
 from torchsmc.inference.static.tempering import data_tempered_smc, tempered_smc
-from torchsmc.inference.variance import VarianceEstimate, one_run_variance
 
 __all__ = [
     "AnnealingResult",

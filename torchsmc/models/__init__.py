@@ -1,10 +1,10 @@
 """Ready-made models. Each can `simulate`, and those that have one give their `exact_log_z`."""
 
+from torchsmc.blocks.kalman import GaussianMarginals
 from torchsmc.models.deep_markov import DeepMarkov
 from torchsmc.models.diffusion import Diffusion, SineDiffusion
 from torchsmc.models.dirichlet_process import DirichletProcessMixture
 from torchsmc.models.hidden_markov import HiddenMarkov
-from torchsmc.models.kalman import GaussianMarginals
 from torchsmc.models.linear_gaussian import LinearGaussian
 from torchsmc.models.nonlinear_benchmark import NonlinearBenchmark
 from torchsmc.models.pairwise import PairwiseModel

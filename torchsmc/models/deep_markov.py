@@ -4,12 +4,12 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchsmc.core.model import StateSpaceModel
-from torchsmc.core.settings import positive_int
-from torchsmc.core.step import Step
-from torchsmc.models.data import input_features
-from torchsmc.models.networks import flatten_features, mlp, output_bias
-from torchsmc.models.outputs import GaussianOutput, make_output
+from torchsmc.blocks.networks import flatten_features, mlp, output_bias
+from torchsmc.blocks.observations import input_features
+from torchsmc.blocks.outputs import GaussianOutput, make_output
+from torchsmc.core.filtering.model import StateSpaceModel
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.settings import positive_int
 
 
 class DeepMarkov(StateSpaceModel):

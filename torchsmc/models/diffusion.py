@@ -16,8 +16,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Normal, constraints
 
-from torchsmc.core.model import StateSpaceModel
-from torchsmc.core.step import Step
+from torchsmc.core.filtering.model import StateSpaceModel
+from torchsmc.core.interface.step import Step
 
 # The bounds on φ are widened by this fraction, so that rounding cannot carry φ past them.
 _SLACK = 1e-4

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution, Independent, StudentT
 
-from torchsmc.core.densities import log_density
-from torchsmc.core.model import SequenceModel
-from torchsmc.core.parts import Proposal
-from torchsmc.core.result import Result
-from torchsmc.core.settings import positive_int
-from torchsmc.core.step import Step
-from torchsmc.core.support import sum_last
-from torchsmc.core.tree import align
+from torchsmc.core.base.tree import align
+from torchsmc.core.distributions.densities import log_density
+from torchsmc.core.distributions.support import sum_last
+from torchsmc.core.filtering.model import SequenceModel
+from torchsmc.core.filtering.parts import Proposal
+from torchsmc.core.interface.result import Result
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.settings import positive_int
 
 
 class Clusters(NamedTuple):

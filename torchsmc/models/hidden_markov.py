@@ -4,15 +4,15 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution
 
-from torchsmc.core.batch import make_batch
-from torchsmc.core.checks import step_settings
-from torchsmc.core.densities import log_density, log_sum_exp
-from torchsmc.core.model import StateSpaceModel
-from torchsmc.core.settings import positive_int
-from torchsmc.core.step import Step
-from torchsmc.models.data import check_observations, column_moments
-from torchsmc.models.outputs import GaussianOutput, log_probabilities, make_output
-from torchsmc.models.parameters import Arguments, Learn, Value
+from torchsmc.blocks.observations import check_observations, column_moments
+from torchsmc.blocks.outputs import GaussianOutput, log_probabilities, make_output
+from torchsmc.blocks.parameters import Arguments, Learn, Value
+from torchsmc.core.distributions.densities import log_density, log_sum_exp
+from torchsmc.core.filtering.batch import make_batch
+from torchsmc.core.filtering.model import StateSpaceModel
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.checks import step_settings
+from torchsmc.core.stepping.settings import positive_int
 
 
 class HiddenMarkov(StateSpaceModel):

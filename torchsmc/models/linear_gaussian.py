@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.core.batch import Batch
-from torchsmc.core.model import StateSpaceModel
-from torchsmc.core.settings import positive_int
-from torchsmc.core.step import Step
-from torchsmc.models.data import input_features
-from torchsmc.models.kalman import GaussianModel, LinearGaussianForm
-from torchsmc.models.parameters import Arguments, Learn, Value
+from torchsmc.blocks.kalman import GaussianModel, LinearGaussianForm
+from torchsmc.blocks.observations import input_features
+from torchsmc.blocks.parameters import Arguments, Learn, Value
+from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.model import StateSpaceModel
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.settings import positive_int
 
 
 class LinearGaussian(StateSpaceModel, GaussianModel):

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from torchsmc.core.model import StateSpaceModel
-from torchsmc.core.step import Step
-from torchsmc.models.parameters import Arguments, Learn, Value, require
+from torchsmc.blocks.parameters import Arguments, Learn, Value, require
+from torchsmc.core.filtering.model import StateSpaceModel
+from torchsmc.core.interface.step import Step
 
 
 class NonlinearBenchmark(StateSpaceModel):

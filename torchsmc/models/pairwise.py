@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical
 
-from torchsmc.core.densities import log_sum_exp
-from torchsmc.core.settings import positive_int
-from torchsmc.core.step import Step
-from torchsmc.core.targets import FeynmanKac
+from torchsmc.core.distributions.densities import log_sum_exp
+from torchsmc.core.interface.step import Step
+from torchsmc.core.interface.targets import FeynmanKac
+from torchsmc.core.stepping.settings import positive_int
 
 
 class PairwiseModel(FeynmanKac):

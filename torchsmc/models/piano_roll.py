@@ -4,12 +4,12 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchsmc.core.model import SequenceModel
-from torchsmc.core.settings import positive_int
-from torchsmc.core.step import Step
-from torchsmc.core.tree import Tree
-from torchsmc.models.networks import SharedDropout, mlp, output_bias
-from torchsmc.models.outputs import BernoulliOutput, GaussianOutput
+from torchsmc.blocks.networks import SharedDropout, mlp, output_bias
+from torchsmc.blocks.outputs import BernoulliOutput, GaussianOutput
+from torchsmc.core.base.tree import Tree
+from torchsmc.core.filtering.model import SequenceModel
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.settings import positive_int
 from torchsmc.models.vrnn import advance_cell, initial_cell_memory
 
 NUM_KEYS = 88

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.core.batch import Batch
-from torchsmc.core.settings import positive_int
-from torchsmc.core.step import Step
-from torchsmc.models.kalman import GaussianModel, LinearGaussianForm
-from torchsmc.models.parameters import Arguments, Learn, Value
+from torchsmc.blocks.kalman import GaussianModel, LinearGaussianForm
+from torchsmc.blocks.parameters import Arguments, Learn, Value
+from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.settings import positive_int
 
 
 class RunningExample(GaussianModel):

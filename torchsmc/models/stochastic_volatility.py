@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal
 
-from torchsmc.core.densities import cholesky
-from torchsmc.core.model import StateSpaceModel
-from torchsmc.core.settings import positive_int
-from torchsmc.core.step import Step
-from torchsmc.models.data import column_moments
-from torchsmc.models.parameters import Arguments, Learn, Value, require
+from torchsmc.blocks.observations import column_moments
+from torchsmc.blocks.parameters import Arguments, Learn, Value, require
+from torchsmc.core.distributions.densities import cholesky
+from torchsmc.core.filtering.model import StateSpaceModel
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.settings import positive_int
 
 
 class StochasticVolatility(StateSpaceModel):

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchsmc.core.model import SequenceModel
-from torchsmc.core.settings import positive_int
-from torchsmc.core.step import Step
-from torchsmc.core.tree import Tree
-from torchsmc.models.data import input_features
-from torchsmc.models.networks import SharedDropout, flatten_features, mlp, output_bias
-from torchsmc.models.outputs import GaussianOutput, make_output
+from torchsmc.blocks.networks import SharedDropout, flatten_features, mlp, output_bias
+from torchsmc.blocks.observations import input_features
+from torchsmc.blocks.outputs import GaussianOutput, make_output
+from torchsmc.core.base.tree import Tree
+from torchsmc.core.filtering.model import SequenceModel
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.settings import positive_int
 
 CELLS = {"gru": nn.GRUCell, "lstm": nn.LSTMCell}
 

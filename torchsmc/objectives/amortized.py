@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor, nn
 
-from torchsmc.core import model_calls
-from torchsmc.core.batch import Batch
-from torchsmc.core.densities import log_density
-from torchsmc.core.filter import Filter
-from torchsmc.core.layer import SMC, settings_of
-from torchsmc.core.model_calls import Particles
-from torchsmc.core.step import Step
-from torchsmc.core.tree import Tree
+from torchsmc.core.base.tree import Tree
+from torchsmc.core.distributions.densities import log_density
+from torchsmc.core.filtering import model_calls
+from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.filter import Filter
+from torchsmc.core.filtering.layer import SMC, settings_of
+from torchsmc.core.filtering.model_calls import Particles
+from torchsmc.core.interface.step import Step
 from torchsmc.objectives.base import (
     Loss,
     Objective,

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from torchsmc.core.batch import Batch, make_batch
-from torchsmc.core.layer import SMC
-from torchsmc.core.parts import WeightedProposal
-from torchsmc.core.result import Result
+from torchsmc.core.filtering.batch import Batch, make_batch
+from torchsmc.core.filtering.layer import SMC
+from torchsmc.core.filtering.parts import WeightedProposal
+from torchsmc.core.interface.result import Result
 
 
 @dataclass(frozen=True)

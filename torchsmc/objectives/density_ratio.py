@@ -3,18 +3,18 @@
 import torch
 from torch import Tensor
 
-from torchsmc.core import model_calls
-from torchsmc.core.batch import Batch
-from torchsmc.core.filter import Filter
-from torchsmc.core.layer import SMC, settings_of
-from torchsmc.core.model_calls import Particles
-from torchsmc.core.settings import positive_int
-from torchsmc.core.step import Step
-from torchsmc.core.tree import Tree, align
+from torchsmc.core.base.tree import Tree, align
+from torchsmc.core.filtering import model_calls
+from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.filter import Filter
+from torchsmc.core.filtering.layer import SMC, settings_of
+from torchsmc.core.filtering.model_calls import Particles
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.settings import positive_int
 from torchsmc.objectives.base import Loss, Objective, per_observed_step
 from torchsmc.objectives.simulated import simulate_like
 from torchsmc.objectives.twist_base import TwistObjective
-from torchsmc.proposals.tied import TiedTwist
+from torchsmc.proposals.learned.tied import TiedTwist
 from torchsmc.twists.per_step import TabulatedTwist
 
 

@@ -6,17 +6,17 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.core.batch import Batch
-from torchsmc.core.filter import Filter
-from torchsmc.core.layer import SMC, settings_of
-from torchsmc.core.model_calls import Particles
-from torchsmc.core.result import Result
-from torchsmc.core.settings import positive_int
-from torchsmc.core.step import Step
-from torchsmc.core.tree import Tree
+from torchsmc.core.base.tree import Tree
+from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.filter import Filter
+from torchsmc.core.filtering.layer import SMC, settings_of
+from torchsmc.core.filtering.model_calls import Particles
+from torchsmc.core.interface.result import Result
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.settings import positive_int
 from torchsmc.objectives.base import Loss, Objective, per_observed_step
 from torchsmc.objectives.twist_base import TwistObjective
-from torchsmc.proposals.tied import TiedTwist
+from torchsmc.proposals.learned.tied import TiedTwist
 
 
 class TwistRecursion(TwistObjective):

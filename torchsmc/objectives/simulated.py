@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchsmc.core.batch import Batch, make_batch
-from torchsmc.core.layer import SMC, settings_of
-from torchsmc.core.simulation import simulate
+from torchsmc.core.filtering.batch import Batch, make_batch
+from torchsmc.core.filtering.layer import SMC, settings_of
+from torchsmc.core.filtering.simulation import simulate
 
 
 def simulate_like(smc: SMC, batch: Batch) -> tuple[Tensor, Tensor, Batch]:

@@ -4,8 +4,8 @@ import copy
 
 from torch import nn
 
-from torchsmc.core.batch import Batch
-from torchsmc.core.layer import SMC
+from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.layer import SMC
 from torchsmc.objectives.base import Loss, Objective, guide_parameters, only_through
 from torchsmc.objectives.vsmc import VSMC
 

@@ -2,10 +2,10 @@
 
 import warnings
 
+from torchsmc.core.filtering.layer import SMC, settings_of
 from torchsmc.core.gradients.rule import Pathwise, StopGradient
-from torchsmc.core.layer import SMC, settings_of
 from torchsmc.objectives.base import guide_parameters
-from torchsmc.proposals.tied import TiedProposal
+from torchsmc.proposals.learned.tied import TiedProposal
 from torchsmc.twists.per_step import QuadraticTwist
 
 

@@ -4,10 +4,10 @@ import copy
 
 from torch import nn
 
-from torchsmc.core.batch import Batch
+from torchsmc.core.base.tree import tree_map
+from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.layer import SMC, settings_of
 from torchsmc.core.gradients.rule import StopGradient
-from torchsmc.core.layer import SMC, settings_of
-from torchsmc.core.tree import tree_map
 from torchsmc.objectives.base import Loss, Objective, guide_parameters, per_observed_step
 from torchsmc.objectives.twist_checks import warn_unless_twist_learns
 

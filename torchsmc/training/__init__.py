@@ -4,17 +4,17 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchsmc.training.checkpoints import Run, open_run
-    from torchsmc.training.diagnostics import Diagnostics
-    from torchsmc.training.job import train
+    from torchsmc.training.callbacks.diagnostics import Diagnostics
+    from torchsmc.training.job.fitting import train
+    from torchsmc.training.runs.checkpoints import Run, open_run
 
 __all__ = ["Diagnostics", "Run", "open_run", "train"]
 
 _HOMES = {
-    "Diagnostics": "diagnostics",
-    "Run": "checkpoints",
-    "open_run": "checkpoints",
-    "train": "job",
+    "Diagnostics": "callbacks.diagnostics",
+    "Run": "runs.checkpoints",
+    "open_run": "runs.checkpoints",
+    "train": "job.fitting",
 }
 
 

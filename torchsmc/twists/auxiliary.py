@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from torchsmc.core.batch import Batch
-from torchsmc.core.checks import check_distribution
-from torchsmc.core.densities import into_support, log_density, log_sum_exp
-from torchsmc.core.model_calls import likelihood_of, log_likelihood, prior_of
-from torchsmc.core.parts import Proposal, Twist, WeightedProposal
-from torchsmc.core.step import Step
-from torchsmc.core.support import is_discrete, unwrap
-from torchsmc.core.tree import Tree
-from torchsmc.proposals.lookahead import look_ahead, next_step
-from torchsmc.proposals.optimal import LocallyOptimalProposal
+from torchsmc.blocks.lookahead import look_ahead, next_step
+from torchsmc.core.base.tree import Tree
+from torchsmc.core.distributions.densities import into_support, log_density, log_sum_exp
+from torchsmc.core.distributions.support import is_discrete, unwrap
+from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.model_calls import likelihood_of, log_likelihood, prior_of
+from torchsmc.core.filtering.parts import Proposal, Twist, WeightedProposal
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.checks import check_distribution
+from torchsmc.proposals.analytic.optimal import LocallyOptimalProposal
 
 
 class AuxiliaryTwist(Twist):

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchsmc.core.batch import Batch
-from torchsmc.core.densities import LOG_SQRT_2PI, cholesky, observed_root
-from torchsmc.core.model import StateSpaceModel
-from torchsmc.core.resampling import widen
-from torchsmc.core.tree import tree_map
-from torchsmc.models.data import check_observations
-from torchsmc.models.kalman import GaussianModel, LinearGaussianForm
-from torchsmc.proposals.gaussians import shrinkage, times
-from torchsmc.proposals.quadratic import Quadratic
+from torchsmc.blocks.gaussians import shrinkage, times
+from torchsmc.blocks.kalman import GaussianModel, LinearGaussianForm
+from torchsmc.blocks.observations import check_observations
+from torchsmc.blocks.quadratic import Quadratic
+from torchsmc.core.base.tree import tree_map
+from torchsmc.core.distributions.densities import LOG_SQRT_2PI, cholesky, observed_root
+from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.model import StateSpaceModel
+from torchsmc.core.interface.resampling import widen
 from torchsmc.twists.per_step import JointTwist
 
 # Keeps the centre of a potential finite along directions in which it is flat.

@@ -4,17 +4,17 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchsmc.core.batch import Batch
-from torchsmc.core.parts import Twist
-from torchsmc.core.settings import positive_int
-from torchsmc.core.step import Step
-from torchsmc.core.tree import Tree
-from torchsmc.models.networks import flatten_features, mlp, zero_linear
-from torchsmc.proposals import gaussians
-from torchsmc.proposals.encoders import BackwardRNN, DataEncoder
-from torchsmc.proposals.memory import read_memory
-from torchsmc.proposals.quadratic import Quadratic
-from torchsmc.proposals.tied import TiedTwist
+from torchsmc.blocks import gaussians
+from torchsmc.blocks.encoders import BackwardRNN, DataEncoder
+from torchsmc.blocks.memory import read_memory
+from torchsmc.blocks.networks import flatten_features, mlp, zero_linear
+from torchsmc.blocks.quadratic import Quadratic
+from torchsmc.core.base.tree import Tree
+from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.parts import Twist
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.settings import positive_int
+from torchsmc.proposals.learned.tied import TiedTwist
 
 _LOG_PRECISION_LIMIT = 12.0
 # A weak start: a proposal with half the prior's variance could give weights of infinite variance.

@@ -6,13 +6,13 @@ import torch
 from torch import nn
 from torch.distributions import Distribution
 
-from torchsmc.core.batch import Batch
-from torchsmc.core.settings import positive_int
-from torchsmc.core.step import Step
-from torchsmc.core.tree import Tree, leaves, tree_map
-from torchsmc.models.networks import flatten_features
-from torchsmc.proposals.quadratic import Quadratic
-from torchsmc.proposals.tied import TiedTwist
+from torchsmc.blocks.networks import flatten_features
+from torchsmc.blocks.quadratic import Quadratic
+from torchsmc.core.base.tree import Tree, leaves, tree_map
+from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.settings import positive_int
+from torchsmc.proposals.learned.tied import TiedTwist
 
 
 class JointTwist(TiedTwist):

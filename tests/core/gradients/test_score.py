@@ -8,8 +8,8 @@ from torch.distributions import Bernoulli, Normal
 
 import torchsmc
 from tests.oracles import Hidden, Scalar, Y, assert_mean, repeat
-from torchsmc.core.noise import fresh_noise
-from torchsmc.core.settings import RESAMPLERS
+from torchsmc.core.base.noise import fresh_noise
+from torchsmc.core.stepping.settings import RESAMPLERS
 
 pytestmark = pytest.mark.filterwarnings("ignore:gradient=.score. is unbiased but")
 

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchsmc.core.gradients.rule import GradientRule, StopGradient
-from torchsmc.core.step import Step
+from torchsmc.core.interface.step import Step
 
 
 class Marginal(GradientRule):

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsmc.core.resampling import Resampler
-from torchsmc.core.step import Step
-from torchsmc.core.tree import Tree, take
+from torchsmc.core.base.tree import Tree, take
+from torchsmc.core.interface.resampling import Resampler
+from torchsmc.core.interface.step import Step
 
 
 class GradientRule:

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsmc.core.base.tree import Tree
 from torchsmc.core.gradients.rule import GradientRule
-from torchsmc.core.resampling import Resampler, Stratified, Systematic
-from torchsmc.core.step import Step
-from torchsmc.core.tree import Tree
+from torchsmc.core.interface.resampling import Resampler, Stratified, Systematic
+from torchsmc.core.interface.step import Step
 
 
 class Score(GradientRule):

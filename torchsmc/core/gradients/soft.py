@@ -6,10 +6,10 @@ import numbers
 import torch
 from torch import Tensor
 
+from torchsmc.core.base.tree import Tree, take
 from torchsmc.core.gradients.rule import GradientRule
-from torchsmc.core.resampling import Resampler
-from torchsmc.core.step import Step
-from torchsmc.core.tree import Tree, take
+from torchsmc.core.interface.resampling import Resampler
+from torchsmc.core.interface.step import Step
 
 
 class Soft(GradientRule):

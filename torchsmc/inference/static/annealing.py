@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.core.settings import positive_int
-from torchsmc.core.step import Step
-from torchsmc.inference.evaluation import Sandwich, sandwich
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.settings import positive_int
+from torchsmc.inference.checking.divergences import Sandwich, sandwich
 from torchsmc.inference.static.model import WholeLikelihood
 from torchsmc.inference.static.movers import Mover
-from torchsmc.inference.static.run import run_tempering
+from torchsmc.inference.static.stages import run_tempering
 from torchsmc.inference.static.targets import Particles, Tempering
 from torchsmc.inference.static.tempering import checked_schedule, run_pilot
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsmc.core.kernel import normalize
-from torchsmc.core.resampling import invert_cdf
+from torchsmc.core.interface.resampling import invert_cdf
+from torchsmc.core.stepping.kernel import normalize
 
 _NUM_ANCHORS = 1024
 _RIDGE = 1e-10

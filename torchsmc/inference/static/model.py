@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.core.checks import NumericalError
-from torchsmc.core.resampling import widen
-from torchsmc.core.tree import Tree, choose, tree_map
+from torchsmc.core.base.tree import Tree, choose, tree_map
+from torchsmc.core.interface.resampling import widen
+from torchsmc.core.stepping.checks import NumericalError
 from torchsmc.inference.static.space import ResolvedSpace
 
 _MOST_TRIES = 200

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmc.core.settings import positive_int
+from torchsmc.core.stepping.settings import positive_int
 from torchsmc.inference.static.geometry import Geometry
 from torchsmc.inference.static.model import Cloud
 from torchsmc.inference.static.moves import MOVES, Context

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Chi2
 
-from torchsmc.core.tree import choose, tree_map
+from torchsmc.core.base.tree import choose, tree_map
 from torchsmc.inference.static.geometry import Geometry
 from torchsmc.inference.static.model import Cloud, StaticModel
 

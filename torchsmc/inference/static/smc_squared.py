@@ -8,18 +8,18 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.core.filter import Filter
-from torchsmc.core.model import SequenceModel
-from torchsmc.core.parts import Proposal, Twist
-from torchsmc.core.result import Result, State
-from torchsmc.core.settings import positive_int
-from torchsmc.core.sweep import run_sweep
-from torchsmc.core.tree import Tree
-from torchsmc.inference.chain_models import ChainModels, check_chain_axis
-from torchsmc.inference.paths import copies_of_sequence, forward_settings
+from torchsmc.core.base.tree import Tree
+from torchsmc.core.filtering.filter import Filter
+from torchsmc.core.filtering.model import SequenceModel
+from torchsmc.core.filtering.parts import Proposal, Twist
+from torchsmc.core.interface.result import Result, State
+from torchsmc.core.stepping.settings import positive_int
+from torchsmc.core.sweeping.sweep import run_sweep
+from torchsmc.inference.common.paths import copies_of_sequence, forward_settings
+from torchsmc.inference.mcmc.chain_models import ChainModels, check_chain_axis
 from torchsmc.inference.static.model import Cloud, StaticModel
 from torchsmc.inference.static.movers import Mover
-from torchsmc.inference.static.run import StaticResult, run_tempering
+from torchsmc.inference.static.stages import StaticResult, run_tempering
 from torchsmc.inference.static.targets import Tempering
 
 # A move that leaves θ alone is accepted this often when log Ẑ has a variance of about 1.4.

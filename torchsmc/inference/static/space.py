@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
-from torchsmc.core.resampling import widen
-from torchsmc.core.support import bounded_support
-from torchsmc.inference.priors import ParameterSpace
+from torchsmc.core.distributions.support import bounded_support
+from torchsmc.core.interface.resampling import widen
+from torchsmc.inference.common.priors import ParameterSpace
 
 
 class ResolvedSpace(ParameterSpace):

@@ -9,10 +9,10 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from torchsmc.core.resampling import Resampler, invert_strata, widen
-from torchsmc.core.step import Step
-from torchsmc.core.targets import FeynmanKac
-from torchsmc.core.tree import tree_map
+from torchsmc.core.base.tree import tree_map
+from torchsmc.core.interface.resampling import Resampler, invert_strata, widen
+from torchsmc.core.interface.step import Step
+from torchsmc.core.interface.targets import FeynmanKac
 from torchsmc.inference.static.geometry import halves
 from torchsmc.inference.static.model import Cloud, StaticModel
 from torchsmc.inference.static.movers import Mover

@@ -6,10 +6,10 @@ from itertools import pairwise
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.core.settings import positive_int
+from torchsmc.core.stepping.settings import positive_int
 from torchsmc.inference.static.model import RowLikelihoods, StaticModel, WholeLikelihood
 from torchsmc.inference.static.movers import FrozenMover, Mover
-from torchsmc.inference.static.run import StaticResult, run_tempering
+from torchsmc.inference.static.stages import StaticResult, run_tempering
 from torchsmc.inference.static.targets import Tempering
 
 

@@ -1,0 +1,1 @@
+"""Gaussian algebra, Kalman recursions and small networks for models, proposals and twists."""

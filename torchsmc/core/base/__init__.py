@@ -1,0 +1,1 @@
+"""Trees, noise, atomic files, and every private torch API."""

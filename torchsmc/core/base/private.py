@@ -1,0 +1,166 @@
+"""Every use of a private torch API.
+
+If one of the compiler's hooks here fails, the sweep warns and falls back to `torch.compile`.
+"""
+
+import ast
+import math
+import re
+import types
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+from torch.distributions import Distribution
+
+from torchsmc.core.base.decompositions import DECOMPOSITIONS
+
+
+def argument_checks_enabled() -> bool:
+    """Whether new distributions validate their arguments. Torch has a setter but no getter."""
+    return bool(getattr(Distribution, "_validate_args", __debug__))
+
+
+def has_gradient_hooks(tensor: Tensor) -> bool:
+    """Whether `register_hook` was called on the tensor."""
+    return bool(getattr(tensor, "_backward_hooks", True))
+
+
+def writes_in_place(operator: Any) -> bool:
+    """Whether an ATen operator changes one of its arguments."""
+    return bool(operator._schema.is_mutable)
+
+
+def intercept_operations(handler: Callable[..., Any]) -> AbstractContextManager[Any]:
+    """Within the context, `handler(operator, args, kwargs)` runs each ATen operation."""
+    from torch.utils._python_dispatch import TorchDispatchMode
+
+    class Intercept(TorchDispatchMode):
+        def __torch_dispatch__(
+            self, operator: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+        ) -> Any:
+            return handler(operator, args, kwargs or {})
+
+    return Intercept()
+
+
+def compiler_settings(threads: int) -> AbstractContextManager[Any]:
+    """Inductor's settings for a step."""
+    from torch._inductor import config
+
+    return config.patch(
+        {
+            "cpp.threads": threads,
+            "cpp.min_chunk_size": 4096,
+            # The probe starts a Python process for each instruction set: many seconds in all.
+            "cpp.vec_isa_ok": True,
+            # Unrolling a chain of sums over four particles makes its expressions explode.
+            "unroll_reductions_threshold": 4,
+            "cpp_wrapper": False,
+            "fx_graph_cache": False,
+            "compile_threads": 1,
+            "size_asserts": False,
+            "alignment_asserts": False,
+            "joint_graph_constant_folding": False,
+            # Its rewrites are for large models, and take seconds to set up.
+            "pattern_matcher": False,
+            "use_joint_graph_passes": False,
+        }
+    )
+
+
+class _Generated(BaseException):
+    """Carries Inductor's source code out of the compiler, past its handlers, before it builds."""
+
+
+def generate_code(module: fx.GraphModule, inputs: list[Tensor]) -> tuple[str, dict[str, str]]:
+    """Inductor's Python function for the graph, and by name the C++ of each kernel that it calls.
+
+    The C++ function of kernel `name` is `name_body`.
+    """
+    from unittest import mock
+
+    from torch._functorch import config as functorch_config
+    from torch._inductor.compile_fx import compile_fx
+    from torch._inductor.decomposition import select_decomp_table
+    from torch._inductor.graph import GraphLowering
+
+    def stop(lowering: Any) -> None:
+        source = lowering.codegen()[0].value
+        if lowering.constants:
+            raise NotImplementedError("the generated code has constants")
+        raise _Generated(source)
+
+    examples = [torch.empty_like(template, device="cpu") for template in inputs]
+    try:
+        with (
+            mock.patch.object(GraphLowering, "compile_to_module", stop),
+            functorch_config.patch(enable_autograd_cache=False),
+            warnings.catch_warnings(action="ignore"),  # They are about Inductor's own code.
+        ):
+            table = select_decomp_table() | DECOMPOSITIONS
+            compile_fx(fx.GraphModule(module, module.graph), examples, decompositions=table)
+    except _Generated as generated:
+        return _split_source(generated.args[0])
+    # Inductor generates nothing for a graph that only passes its inputs on.
+    raise NotImplementedError("no code was generated")
+
+
+def _split_source(source: str) -> tuple[str, dict[str, str]]:
+    tree, kernels = ast.parse(source), {}
+    for statement in tree.body:
+        match statement:
+            case ast.Assign(
+                targets=[ast.Name(id=name)],
+                value=ast.Call(
+                    func=ast.Attribute(attr="cpp_pybinding"), args=[_, ast.Constant(code)]
+                ),
+            ):
+                kernels[name] = re.sub(r"\bkernel\(", f"{name}_body(", str(code), count=1)
+    (call,) = (n for n in ast.walk(tree) if isinstance(n, ast.FunctionDef) and n.name == "call")
+    call.args.args = call.args.args[-1:]
+    return ast.unparse(call), kernels
+
+
+def compile_library(source: str, submit: Callable[..., Any]) -> Callable[[], str]:
+    """Start building C++ with Inductor's flags. The result waits, and gives the library's path."""
+    from torch._inductor.codecache import CppCodeCache, CppPythonBindingsCodeCache
+
+    class Cache(CppCodeCache):
+        cpp_compile_command_flags = CppPythonBindingsCodeCache.cpp_compile_command_flags
+        _get_uncompiled_header = CppPythonBindingsCodeCache._get_uncompiled_header  # type: ignore[assignment]
+
+    wait = Cache.load_async(source, "cpu", submit_fn=submit, needs_vec_isa=True)
+    return lambda: str(wait()._name)
+
+
+def load_wrapper(source: str, launch: Callable[..., None]) -> Callable[..., Any]:
+    """The generated Python function, with `launch(name, *tensors)` in the place of its kernels."""
+    guards: Any = torch._C._dynamo.guards
+    namespace: dict[str, Any] = {
+        "torch": torch,
+        "aten": torch.ops.aten,
+        "math": math,
+        "inf": math.inf,
+        "nan": math.nan,
+        "device": torch.device,
+        "empty_strided": torch.empty_strided,
+        "empty_strided_cpu": guards._empty_strided_cpu,
+        "reinterpret_tensor": guards._reinterpret_tensor,
+        "assert_size_stride": guards.assert_size_stride,
+        "assert_alignment": lambda *_: None,
+        "extern_kernels": types.SimpleNamespace(
+            mm=torch.mm,
+            addmm=torch.addmm,
+            bmm=torch.bmm,
+            baddbmm=torch.baddbmm,
+            convolution=torch.convolution,
+        ),
+    }
+    namespace |= {name: partial(launch, name) for name in re.findall(r"\b(cpp_\w+)\(", source)}
+    exec(source, namespace)
+    return namespace["call"]  # type: ignore[no-any-return]

@@ -1,0 +1,1 @@
+"""From graphs to a checked native loop."""

@@ -1,0 +1,111 @@
+"""Turns stages into a native library, and keeps that on disk."""
+
+import ctypes
+import getpass
+import hashlib
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import torch
+
+from torchsmc.core.base import decompositions, private
+from torchsmc.core.tracing.graphs import Stage
+
+_HERE = Path(__file__).parent
+
+
+@dataclass(frozen=True)
+class Built:
+    """A stage, its kernels, and the Python source that calls them in order."""
+
+    stage: Stage
+    library: ctypes.CDLL
+    wrapper: str
+
+
+def build(stages: Sequence[Stage], threads: int) -> tuple[ctypes.CDLL, list[Built]]:
+    """The driver, and `stages` compiled for this many threads, from the cache if they are there."""
+    recipe = f"{_toolchain()}{threads}{os.environ.get('CXX')}{compiler()}"
+    entries = [_entry(recipe + text) for text in ("", *(stage.text for stage in stages))]
+    loaded = [_load(entry) for entry in entries]
+    if None in loaded:
+        with private.compiler_settings(threads), ThreadPoolExecutor() as pool:
+            # The C++ compiler works on one stage while the next is generated, the largest first.
+            jobs = {
+                entry: _start(stage, pool)
+                for entry, stage, found in [*zip(entries, [None, *stages], loaded, strict=True)][
+                    ::-1
+                ]
+                if found is None
+            }
+            for entry, (wait, wrapper) in jobs.items():
+                _store(entry, wait(), wrapper)
+        loaded = [_load(entry) for entry in entries]
+    (driver, _), *parts = filter(None, loaded)
+    return driver, [Built(stage, *part) for stage, part in zip(stages, parts, strict=True)]
+
+
+def compiler() -> str | None:
+    """The path of the C++ compiler, if there is one."""
+    names = [os.environ["CXX"]] if "CXX" in os.environ else ["g++", "clang++", "cl"]
+    return next(filter(None, map(shutil.which, names)), None)
+
+
+def _start(stage: Stage | None, pool: ThreadPoolExecutor) -> tuple[Callable[[], str], str]:
+    """Begin to compile a stage, or else the driver. All of a stage's kernels share one file."""
+    if stage is None:
+        return private.compile_library((_HERE / "driver.cpp").read_text(), pool.submit), ""
+    wrapper, kernels = private.generate_code(stage.module, list(stage.inputs.values()))
+    pieces = [(_HERE / "launch.cpp").read_text(), *kernels.values()]
+    pieces += [
+        f'extern "C" Word {name}(const Word* words, Word) {{ return launch({name}_body, words); }}'
+        for name in kernels
+    ]
+    return private.compile_library("\n".join(pieces), pool.submit), wrapper
+
+
+def _entry(recipe: str) -> Path:
+    return _cache_folder() / f"{hashlib.sha256(recipe.encode()).hexdigest()}.json"
+
+
+def _store(entry: Path, library: str, wrapper: str) -> None:
+    entry.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.NamedTemporaryFile("w", dir=entry.parent, delete=False) as file:
+        json.dump([library, wrapper], file)
+    os.replace(file.name, entry)
+
+
+def _load(entry: Path) -> tuple[ctypes.CDLL, str] | None:
+    try:
+        library, wrapper = json.loads(entry.read_text())
+        return ctypes.CDLL(library), wrapper
+    except (OSError, ValueError):  # It is not there yet, or its library was cleaned away.
+        return None
+
+
+def _cache_folder() -> Path:
+    """Inside Inductor's own cache, which holds the libraries."""
+    default = Path(tempfile.gettempdir()) / f"torchinductor_{_user()}"
+    return Path(os.environ.get("TORCHINDUCTOR_CACHE_DIR", default)) / "torchsmc"
+
+
+def _user() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # A container's user may have no name.
+        return f"uid_{os.getuid()}"
+
+
+@cache
+def _toolchain() -> str:
+    files = _HERE / "driver.cpp", _HERE / "launch.cpp", private.__file__, decompositions.__file__
+    own = [Path(file).read_text(encoding="utf-8") for file in files]
+    processor = dict(torch.cpu.get_capabilities()), torch.backends.cpu.get_cpu_capability()
+    return f"{torch.__version__}{processor[0]}{processor[1]}{own}"

@@ -1,0 +1,1 @@
+"""Support, draws and exact densities."""

@@ -1,0 +1,184 @@
+"""A model with a proposal and a twist, as a sequence of targets.
+
+Step t targets p(x₁:ₜ, y₁:ₜ) ψₜ, so the incremental weight is  f·g / q · ψₜ / ψₜ₋₁.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchsmc.core.base.noise import NoiseSource
+from torchsmc.core.base.tree import Tree, leaves
+from torchsmc.core.distributions.densities import into_support, log_density
+from torchsmc.core.filtering import model_calls
+from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.model import SequenceModel
+from torchsmc.core.filtering.model_calls import Particles
+from torchsmc.core.filtering.parts import Proposal, Twist, WeightedProposal
+from torchsmc.core.interface.result import Result, State
+from torchsmc.core.interface.step import Step
+from torchsmc.core.interface.targets import FeynmanKac
+from torchsmc.core.stepping.checks import (
+    audit,
+    check_distribution,
+    check_per_particle,
+    step_settings,
+)
+from torchsmc.core.stepping.schedule import Schedule, make_schedule
+from torchsmc.core.stepping.settings import Settings
+from torchsmc.core.sweeping.sweep import run_sweep
+
+
+class Filter(FeynmanKac):
+    """The targets of the `SMC` layer. Methods that fix or retain particles override `draw`."""
+
+    def __init__(
+        self, model: SequenceModel, proposal: Proposal | None = None, twist: Twist | None = None
+    ) -> None:
+        super().__init__()
+        self.model = model
+        self.proposal = proposal
+        self.twist = twist
+        # No twist is asked about the final step, where it may have no future to look at.
+        self.special_final_step = twist is not None
+
+    def start(self, step: Step) -> tuple[Particles, Tensor]:
+        step = self.bind(step)
+        return self.move(model_calls.first_memory(step), None, step)
+
+    def extend(self, particles: Particles, step: Step) -> tuple[Particles, Tensor]:
+        moved, gain = self.move(particles.past, particles.x.shape[2:], self.bind(step))
+        return moved, gain if particles.log_twist is None else gain - particles.log_twist
+
+    def view(self, particles: Particles) -> Tensor:
+        return particles.x
+
+    def move(self, past: Tree, shape: torch.Size | None, step: Step) -> tuple[Particles, Tensor]:
+        """Propose a state of the given shape and absorb the observation: log f·g·ψₜ / q."""
+        x, log_ratio = self.propose(model_calls.prior_of(past, step, shape), past, step)
+        likelihood = model_calls.likelihood_of(x, past, step)
+        gain = log_ratio + model_calls.log_likelihood(likelihood, step)
+        particles = self.absorb(x, likelihood, past, step)
+        if self.twist is None:
+            return particles, gain
+        log_twist = self.log_twist(particles.past, step)
+        # A particle with ψ = 0 has no weight for good, and must not be divided by zero later.
+        carried = log_twist.masked_fill(log_twist == -math.inf, 0)
+        if step.ledger.history:
+            step.record("log_twist", carried)
+        return particles._replace(log_twist=carried), gain + log_twist
+
+    def propose(self, prior: Distribution, past: Tree, step: Step) -> tuple[Tensor, Tensor]:
+        """This step's state and log f / q."""
+        if isinstance(self.proposal, WeightedProposal):
+            return self.proposal.draw_weighted(prior, past, step)
+        if self.proposal is None:
+            zero = step.t.new_zeros((), dtype=step.dtype)
+            return self.draw(prior, step), model_calls.flag_invalid(zero, prior)
+        proposal = self.proposal_of(prior, past, step)
+        x = self.draw(proposal, step)
+        if step.ledger.draws:
+            step.ledger.learned_draw = self.learns_proposal()
+        log_ratio = log_density(prior, x) - log_density(proposal, x)
+        log_ratio = model_calls.flag_invalid(model_calls.flag_invalid(log_ratio, prior), proposal)
+        # A state that the prior rules out has no weight, and the model is spared from seeing it.
+        return into_support(prior, x), audit(log_ratio, _forward(self.proposal), step)
+
+    def draw(self, proposal: Distribution, step: Step) -> Tensor:
+        """This step's state `[B, N, *state]`."""
+        return step.sample(proposal)
+
+    def learns_proposal(self) -> bool:
+        """Whether the proposal has parameters that are not frozen."""
+        parameters = () if self.proposal is None else self.proposal.parameters()
+        return any(parameter.requires_grad for parameter in parameters)
+
+    def absorb(self, x: Tensor, likelihood: Distribution, past: Tree, step: Step) -> Particles:
+        """The particles once their memory has taken in `x` and this step's observation."""
+        return model_calls.absorb(x, likelihood, past, step)
+
+    def proposal_of(self, prior: Distribution, past: Tree, step: Step) -> Distribution:
+        """The checked proposal, which is `prior` itself in a bootstrap filter."""
+        if self.proposal is None:
+            return prior
+        proposal = self.proposal(prior, past, step)
+        return check_distribution(proposal, _forward(self.proposal), step, prior.event_shape)
+
+    def log_twist(self, past: Tree, step: Step) -> Tensor:
+        """log ψₜ `[B, N]`, which is zero at each sequence's last step."""
+        assert self.twist is not None
+        dtype = torch.promote_types(step.dtype, torch.float32)
+        if step.is_final:
+            return step.t.new_zeros(step.shape, dtype=dtype)
+        audited = step.audited
+        if audited is not None and step.is_last is not None:
+            audited = audited & ~step.is_last[:, 0]
+        step = step.changed(context=step.twist_context, audited=audited)
+        log_twist = check_per_particle(self.twist(past, step), _forward(self.twist), step).to(dtype)
+        return log_twist if step.is_last is None else log_twist.masked_fill(step.is_last, 0)
+
+    def bind(self, step: Step) -> Step:
+        """The step as the model and the proposal see it."""
+        data = step.data
+        return step.changed(
+            y=data["y"],
+            mask=data["mask"],
+            inputs=data["inputs"],
+            context=data["proposal"],
+            twist_context=data["twist"],
+            model=self.model,
+            twist=self.twist,
+        )
+
+    def schedule(self, batch: Batch, extra: Tree = None) -> Schedule:
+        """Encode the batch and lay it out. Steps find `extra [B, T, *]` in `step.data["extra"]`."""
+        data = {
+            "y": batch.y,
+            "mask": batch.mask if batch.has_missing() else None,
+            "inputs": batch.inputs,
+            "proposal": _encode(self.proposal, batch),
+            "twist": _encode(self.twist, batch),
+            "extra": extra,
+        }
+        return make_schedule(data, batch.lengths, batch.y.shape[1], batch.t[:, 0])
+
+    def run(
+        self,
+        batch: Batch,
+        settings: Settings,
+        *,
+        extra: Tree = None,
+        state: State | None = None,
+        history: bool = False,
+        noise: NoiseSource | None = None,
+    ) -> Result:
+        """Sweep over `batch`."""
+        if state is not None:
+            # A finished run has ψ = 1, whether or not it was twisted.
+            log_twist = None if self.twist is None else torch.zeros_like(state.log_weights)
+            state = replace(state, particles=state.particles._replace(log_twist=log_twist))
+        schedule = self.schedule(batch, extra)
+        return run_sweep(
+            self, schedule, settings, dtype=batch.dtype, state=state, history=history, noise=noise
+        )
+
+
+def _forward(part: Proposal | Twist) -> str:
+    return f"{type(part).__name__}.forward"
+
+
+def _encode(part: Proposal | Twist | None, batch: Batch) -> Tree:
+    if part is None:
+        return None
+    with step_settings(batch.dtype):
+        context = part.encode(batch)
+    for leaf in leaves(context):
+        if leaf.shape[:2] != batch.y.shape[:2]:
+            raise ValueError(
+                f"{type(part).__name__}.encode returned shape {tuple(leaf.shape)}, but it must "
+                f"begin with [B, T] = {tuple(batch.y.shape[:2])}."
+            )
+    return context

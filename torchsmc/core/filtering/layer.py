@@ -1,0 +1,181 @@
+"""The SMC layer."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsmc.core.base.noise import random_state_restorer
+from torchsmc.core.base.tree import align, choose
+from torchsmc.core.filtering.batch import Batch, make_batch
+from torchsmc.core.filtering.filter import Filter
+from torchsmc.core.filtering.marginal_filter import MarginalFilter
+from torchsmc.core.filtering.model import SequenceModel
+from torchsmc.core.filtering.parts import Proposal, Twist
+from torchsmc.core.gradients.marginal import Marginal
+from torchsmc.core.gradients.rule import GradientRule
+from torchsmc.core.interface.resampling import Resampler
+from torchsmc.core.interface.result import Result, State
+from torchsmc.core.stepping.settings import Settings, make_settings
+from torchsmc.core.sweeping.sweep import check_state
+
+
+class SMC(nn.Module):
+    """Sequential Monte Carlo as a layer: observations in, a differentiable log Ẑ out.
+
+        Ẑ = Πₜ Σᵢ wₜ₋₁ⁱ · f(xₜⁱ) g(yₜ | xₜⁱ) ψₜⁱ / (q(xₜⁱ) ψₜ₋₁ⁱ),    E[Ẑ] = p(y₁:T)
+
+    Args:
+        model: Gives f and g.
+        proposal: Gives q. None is the bootstrap filter, q = f.
+        twist: Gives ψ. None is ψ = 1.
+        num_particles: N.
+        resampler: "systematic", "stratified", "multinomial", "residual", "ssp", "killing", or a
+            `Resampler`.
+        ess_threshold: A sequence resamples when its ESS falls under this fraction of N. At 0 it
+            never does, at 1 always.
+        gradient: "pathwise" leaves out the resampling term and suits proposals. "stop_gradient"
+            is a consistent estimate of ∇ log Z and suits models. See `torchsmc.gradients` for more.
+        recompute: Keep only the particles for the backward pass, and recompute each step there.
+            The compiled path always does.
+        truncate: Cut the gradient through the particles and their weights every so many steps.
+
+    The arguments other than the three modules are attributes too, and may be set between calls.
+
+    Example:
+        >>> import torch, torchsmc
+        >>> model = torchsmc.models.NonlinearBenchmark()
+        >>> _, y = model.simulate(4, 20)
+        >>> out = torchsmc.SMC(model, num_particles=64)(y, lengths=torch.tensor([20, 5, 9, 20]))
+        >>> out.log_z.shape, out.ess.shape
+        (torch.Size([4]), torch.Size([4, 20]))
+    """
+
+    def __init__(
+        self,
+        model: SequenceModel,
+        *,
+        proposal: Proposal | None = None,
+        twist: Twist | None = None,
+        num_particles: int,
+        resampler: str | Resampler = "systematic",
+        ess_threshold: float = 0.5,
+        gradient: str | GradientRule = "pathwise",
+        recompute: bool = False,
+        truncate: int | None = None,
+    ) -> None:
+        super().__init__()
+        _check_part("model", model, SequenceModel)
+        _check_part("proposal", proposal, Proposal, optional=True)
+        _check_part("twist", twist, Twist, optional=True)
+        self.model = model
+        self.proposal = proposal
+        self.twist = twist
+        self.num_particles = num_particles
+        self.resampler = resampler
+        self.ess_threshold = ess_threshold
+        self.gradient = gradient
+        self.recompute = recompute
+        self.truncate = truncate
+        self._compiled = False
+        settings_of(self)  # Bad settings are refused now rather than at the first call.
+
+    def compile(self, *args: Any, **kwargs: Any) -> None:
+        """Turn on the fast path, in place. It gives the eager values under the same seed.
+
+        The first call of each kind compiles. If that is impossible, it warns once with the reason
+        and runs eagerly. The arguments of `nn.Module.compile` are accepted and have no effect.
+        """
+        self._compiled = True
+
+    def forward(
+        self,
+        y: Tensor,
+        *,
+        lengths: Tensor | None = None,
+        inputs: Tensor | None = None,
+        mask: Tensor | None = None,
+        state: State | None = None,
+        history: bool = False,
+    ) -> Result:
+        """Filter a batch of sequences.
+
+        Args:
+            y: Observations `[B, T, *observation]`. NaN is a missing value.
+            lengths: `[B]`, for a ragged batch. What lies in the padding has no effect.
+            inputs: `[B, T, *]`, controls or time gaps, which reach the model as `step.inputs`.
+            mask: `[B, T]` or the shape of `y`. False is a missing value.
+            state: An earlier result's `.state`, to continue that run with new steps.
+            history: Keep every step's particles, for trajectories and filtering summaries.
+        """
+        # An enclosing `torch.compile` would unroll time, so it is kept out of the sweep.
+        run = torch.compiler.disable(_run) if torch.compiler.is_compiling() else _run
+        return run(self, y, lengths, inputs, mask, state, history)
+
+    def extra_repr(self) -> str:
+        names = "num_particles", "resampler", "ess_threshold", "gradient"
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+
+def settings_of(smc: SMC, **changes: Any) -> Settings:
+    """The layer's current settings, with some changed."""
+    own: dict[str, Any] = {
+        "num_particles": smc.num_particles,
+        "resampler": smc.resampler,
+        "ess_threshold": smc.ess_threshold,
+        "gradient": smc.gradient,
+        "recompute": smc.recompute,
+        "truncate": smc.truncate,
+        "compiled": smc._compiled,
+    }
+    return make_settings(**(own | changes))
+
+
+def _run(
+    smc: SMC,
+    y: Tensor,
+    lengths: Tensor | None,
+    inputs: Tensor | None,
+    mask: Tensor | None,
+    state: State | None,
+    history: bool,
+) -> Result:
+    settings = settings_of(smc)
+    if isinstance(y, Tensor) and y.dim():
+        check_state(state, len(y), settings)
+    t = None if state is None else state.t
+    batch = make_batch(smc.model, y, lengths=lengths, inputs=inputs, mask=mask, t=t)
+    kind = MarginalFilter if isinstance(settings.gradient, Marginal) else Filter
+    targets = kind(smc.model, smc.proposal, smc.twist)
+    rewind = random_state_restorer(y.device)
+    result = targets.run(batch, settings, state=state, history=history)
+    if result.log_z.requires_grad and bool((result.log_z == -math.inf).any()):
+        rewind()
+        survivors = targets.run(_until_death(batch, result), settings, state=state, history=history)
+        return _with_deaths(survivors, result)
+    return result
+
+
+def _until_death(batch: Batch, result: Result) -> Batch:
+    """The batch with each impossible observation, and all after it, marked as missing.
+
+    Differentiating a density of zero can give 0 × ∞, which would reach the parameters that the
+    other sequences share.
+    """
+    alive = align(result.log_z_steps.cumsum(1) > -math.inf, batch.y)
+    return replace(batch, y=batch.y.masked_fill(~alive, 0), mask=batch.mask & alive)
+
+
+def _with_deaths(survivors: Result, result: Result) -> Result:
+    dead = result.log_z == -math.inf
+    steps = choose(dead, result.log_z_steps.detach(), survivors.log_z_steps)
+    ess = choose(dead, result.ess, survivors.ess)
+    return replace(survivors, log_z=steps.sum(1), log_z_steps=steps, ess=ess)
+
+
+def _check_part(name: str, part: Any, base: type, *, optional: bool = False) -> None:
+    if not isinstance(part, base) and not (optional and part is None):
+        given = f"the class {part.__name__}" if isinstance(part, type) else type(part).__name__
+        raise TypeError(f"{name} must be an instance of a torchsmc.{base.__name__}, not {given}.")

@@ -1,0 +1,97 @@
+"""The filter behind `gradient="marginal"`, whose targets are the marginals p(xₜ, y₁:ₜ) ψₜ."""
+
+import math
+from dataclasses import replace
+from typing import NoReturn
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from torchsmc.core.base.noise import Noise, Phase
+from torchsmc.core.base.tree import Tree, choose
+from torchsmc.core.distributions.densities import into_support, log_density, log_sum_exp
+from torchsmc.core.filtering import model_calls
+from torchsmc.core.filtering.filter import Filter
+from torchsmc.core.filtering.model import SequenceModel, StateSpaceModel
+from torchsmc.core.filtering.model_calls import Particles
+from torchsmc.core.filtering.parts import Proposal, Twist, WeightedProposal
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.checks import audit
+
+
+class MarginalFilter(Filter):
+    """A `Filter` that sums the ancestor out of both the prior and the proposal."""
+
+    def __init__(
+        self, model: SequenceModel, proposal: Proposal | None = None, twist: Twist | None = None
+    ) -> None:
+        super().__init__(model, proposal, twist)
+        if not isinstance(model, StateSpaceModel):
+            raise TypeError(
+                f"gradient='marginal' sums over the previous state, so it needs a StateSpaceModel, "
+                f"which {type(model).__name__} is not. Use gradient='stop_gradient'."
+            )
+        if isinstance(proposal, WeightedProposal):
+            raise TypeError(
+                f"gradient='marginal' needs the proposal's density, and {type(proposal).__name__} "
+                f"has none. Use gradient='stop_gradient'."
+            )
+        if any(_drops_out(part) for part in (model, proposal) if part is not None):
+            _refuse_randomness()
+
+    def extend(self, particles: Particles, step: Step) -> tuple[Particles, Tensor]:
+        # `propose` divides by the last twist, inside its sum over ancestors.
+        return super().extend(particles._replace(log_twist=None), step)
+
+    def propose(self, prior: Distribution, past: Tree, step: Step) -> tuple[Tensor, Tensor]:
+        if step.previous is None:
+            return super().propose(prior, past, step)
+        proposal = self.proposal_of(prior, past, step)
+        x = self.draw(proposal, step)
+
+        cloud = step.previous.particles
+        again = replace(step, noise=Noise(_refuse_randomness, Phase.EXTEND, step.dtype))
+        priors = model_calls.prior_of(cloud.x, again, prior.event_shape)
+        log_f = log_q = _pairwise(priors, x)
+        if self.proposal is not None:
+            log_q = _pairwise(self.proposal_of(priors, cloud.x, again), x)
+        if cloud.log_twist is not None:
+            log_f = log_f - cloud.log_twist
+        log_shares = _ancestor_log_shares(step)
+        log_target = log_sum_exp(log_shares + log_f).T
+        # The ancestors were drawn from the weights as they are, whatever the parameters become.
+        log_mixture = log_sum_exp(log_shares.detach() + log_q).T
+
+        if step.ledger.draws:
+            step.ledger.draws[-1] = log_mixture
+            step.ledger.learned_draw = self.learns_proposal()
+        log_ratio = model_calls.flag_invalid(log_target - log_mixture, prior)
+        log_ratio = model_calls.flag_invalid(log_ratio, proposal)
+        # A state that its own ancestor rules out may still come from another.
+        x = choose(log_target == -math.inf, into_support(prior, x), x)
+        return x, audit(log_ratio, "The ratio of transition to proposal", step)
+
+
+def _pairwise(distributions: Distribution, x: Tensor) -> Tensor:
+    """`[new, B, old]`: the log density of each new state under each old particle's distribution."""
+    pairs = x.transpose(0, 1).unsqueeze(2).expand(-1, -1, *x.shape[1:])
+    return log_density(distributions, pairs)
+
+
+def _ancestor_log_shares(step: Step) -> Tensor:
+    """`[new, B, old]`: the weights where a sequence resamples, else each particle's own past."""
+    _, log_weights, resampled = step.previous
+    own = torch.eye(step.shape[1], dtype=log_weights.dtype, device=log_weights.device).log()
+    return log_weights.where(resampled[:, None], own[:, None])
+
+
+def _refuse_randomness(*_: object) -> NoReturn:
+    raise ValueError(
+        "gradient='marginal' evaluates the transition and the proposal twice a step, and dropout "
+        "or other noise inside them would make the two differ. Turn it off, or call .eval()."
+    )
+
+
+def _drops_out(part: nn.Module) -> bool:
+    return any(isinstance(m, nn.Dropout) and m.training and m.p > 0 for m in part.modules())

@@ -1,0 +1,118 @@
+"""Checked calls to a model's methods. `step.model` is the model."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchsmc.core.base.tree import Tree, tree_map
+from torchsmc.core.distributions.densities import has_marginals, impute, log_density
+from torchsmc.core.distributions.support import any_last, invalid_parameters
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.checks import audit, check_distribution, check_particles
+
+
+class Particles(NamedTuple):
+    """What each particle of a model carries."""
+
+    x: Tensor
+    memory: Tree  # None when the memory is `x` itself, which then is not stored twice
+    log_twist: Tensor | None = None
+
+    @property
+    def past(self) -> Tree:
+        """The memory, as the model, proposals and twists get it."""
+        return self.x if self.memory is None else self.memory
+
+
+def first_memory(step: Step) -> Tree:
+    """The memory before the first step, `[B, N, *]`, on the data's device and in its dtype."""
+
+    def place(leaf: Tensor) -> Tensor:
+        return leaf.to(step.t.device, step.dtype if leaf.is_floating_point() else None)
+
+    method = step.model._written_as("initial_memory", True)
+    return tree_map(place, check_particles(step.model.initial_memory(step), method, step))
+
+
+def prior_of(past: Tree, step: Step, state_shape: torch.Size | None = None) -> Distribution:
+    """The model's distribution for this step's state."""
+    method = step.model._written_as("prior", past is None)
+    return check_distribution(step.model.prior(past, step), method, step, state_shape)
+
+
+def likelihood_of(x: Tensor, past: Tree, step: Step) -> Distribution:
+    """The model's distribution for this step's observation."""
+    method = step.model._written_as("likelihood", past is None)
+    shape = None if step.y is None else step.y.shape[2:]
+    return check_distribution(step.model.likelihood(x, past, step), method, step, shape)
+
+
+def log_likelihood(likelihood: Distribution, step: Step) -> Tensor:
+    """The log density of what is observed of `step.y`. It broadcasts to `[B, N]`."""
+    method = step.model._written_as("likelihood", False)
+    if step.audited is not None and step.mask is not None and not has_marginals(likelihood):
+        _refuse_partial_rows(likelihood, method, step)
+    y = step.y if step.y.is_floating_point() else step.y.to(step.dtype)
+    return audit(flag_invalid(log_density(likelihood, y, step.mask), likelihood), method, step)
+
+
+def absorb(x: Tensor, likelihood: Distribution, past: Tree, step: Step) -> Particles:
+    """The particles once their memory has taken in `x` and this step's observation."""
+    y = step.y
+    if step.mask is not None and step.model.reads_observations:
+        y = impute(likelihood, y, step.mask, step.shape, step.noise).to(y.dtype)
+        if not likelihood.has_rsample and torch.is_grad_enabled():
+            score = log_density(likelihood, y.to(step.dtype)) - log_likelihood(likelihood, step)
+            if score.requires_grad:
+                step.ledger.imputations.append(score.where(score.isfinite(), 0))
+    return remember(x, y, past, step)
+
+
+def remember(x: Tensor, y: Tensor, past: Tree, step: Step) -> Particles:
+    """`absorb`, for an observation `y` with nothing missing."""
+    memory = step.model.update(x, y.expand(*step.shape, *y.shape[2:]), past, step)
+    if memory is x:
+        return Particles(x, None)
+    method = step.model._written_as("update", False)
+    memory = check_particles(memory, method, step)
+    try:
+        if past is not None:
+            memory = tree_map(_as_before, past, memory)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{method} must keep the memory's structure and shapes, but turned "
+            f"{tree_map(_shape, past)} into {tree_map(_shape, memory)}."
+        ) from error
+    return Particles(x, memory)
+
+
+def flag_invalid(log_value: Tensor, distribution: Distribution) -> Tensor:
+    """`log_value`, made NaN wherever `distribution` has parameters that it would hide."""
+    invalid = invalid_parameters(distribution)
+    return log_value if invalid is None else log_value + invalid.to(log_value)
+
+
+def _as_before(before: Tensor, after: Tensor) -> Tensor:
+    if before.shape != after.shape:
+        raise ValueError
+    # Autocast may hand back a narrower float than the one that is carried.
+    return after.to(before.dtype) if before.is_floating_point() else after
+
+
+def _shape(leaf: Tensor) -> list[int]:
+    return list(leaf.shape)
+
+
+def _refuse_partial_rows(likelihood: Distribution, method: str, step: Step) -> None:
+    assert step.mask is not None and step.audited is not None
+    y = step.y.to(step.dtype)
+    partial = any_last(step.mask, y.dim() - 1) & any_last(~step.mask, y.dim() - 1) & step.audited
+    partial = partial & log_density(likelihood, y, step.mask).isnan().any(-1)
+    if partial.any():
+        raise ValueError(
+            f"Step {int(step.t)} of sequence {int(partial.nonzero()[0])} is partly missing, but "
+            f"{method} returned a {type(likelihood).__name__}, which has no marginals. Use "
+            f"Independent, MultivariateNormal or a mixture of them, or mask the whole row."
+        )

@@ -1,0 +1,1 @@
+"""What a sequence of targets is, sees and returns."""

@@ -1,0 +1,118 @@
+"""What a model, proposal, twist or sequence of targets is told about the step being made."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchsmc.core.base.noise import Noise
+from torchsmc.core.base.tree import Tree
+from torchsmc.core.distributions.densities import log_density
+from torchsmc.core.distributions.sampling import draw
+from torchsmc.core.distributions.support import is_discrete
+
+if TYPE_CHECKING:
+    from torchsmc.core.filtering.model import SequenceModel
+    from torchsmc.core.filtering.parts import Twist
+
+
+class Previous(NamedTuple):
+    """The particles as the last step left them, before any resampling."""
+
+    particles: Tree
+    log_weights: Tensor  # [B, N], normalized
+    resampled: Tensor  # [B], whether this step resamples them
+
+
+@dataclass
+class Ledger:
+    """What one step hands to the sweep besides its particles and weights."""
+
+    history: bool = False  # whether the sweep keeps history
+    draws: list[Tensor] = field(default_factory=list)  # log q of draws without `rsample`
+    imputations: list[Tensor] = field(default_factory=list)  # the same, of imputed observations
+    selections: list[Tensor] = field(default_factory=list)  # the same, of choices among particles
+    discrete_draw: bool = False  # whether any draw was of a discrete family
+    learned_draw: bool = False  # whether one of `draws` is from a proposal with parameters
+    records: dict[str, Tree] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    """The step being made. Tensors have a particle axis of size one, so that they broadcast.
+
+    Attributes:
+        t: The zero-based index of the step, as an integer tensor of shape `()`.
+        inputs: This step's control inputs `[B, 1, *]`, or None.
+        y: This step's observation `[B, 1, *observation]`, zero where it is missing. It is for
+            proposals and twists; a model must not read it.
+        mask: True where `y` is observed, in the shape of `y`. None if nothing is ever missing.
+        context: This step's slice `[B, 1, *]` of what the part's own `encode` returned.
+        model: The model being filtered.
+        data: In a `sweep`, this step's slice `[B, 1, *]` of its `data`.
+        shape: `(B, N)`.
+        dtype: The floating type of the particles.
+        noise: Has `normal(shape)` and `uniform(shape)`, for draws that `sample` cannot make.
+
+    The other attributes serve the library's own parts and may change.
+
+    Example:
+        >>> import torch, torchsmc
+        >>> from torch.distributions import Normal
+        >>> class Seasonal(torchsmc.StateSpaceModel):
+        ...     def initial(self): return Normal(0.0, 1.0)
+        ...     def transition(self, x, step): return Normal(x + torch.cos(1.2 * step.t), 1.0)
+        ...     def emission(self, x, step): return Normal(x + step.inputs, 1.0)
+        >>> smc = torchsmc.SMC(Seasonal(), num_particles=8)
+        >>> smc(torch.zeros(2, 5), inputs=torch.ones(2, 5)).log_z.shape
+        torch.Size([2])
+    """
+
+    t: Tensor
+    shape: tuple[int, int]
+    dtype: torch.dtype
+    noise: Noise
+    data: Tree = None
+    inputs: Tensor = None  # type: ignore[assignment]
+    y: Tensor = None  # type: ignore[assignment]
+    mask: Tensor | None = None
+    context: Tree = None
+    model: SequenceModel = None  # type: ignore[assignment]
+    twist: Twist | None = None
+    twist_context: Tree = None
+    previous: Previous = None  # type: ignore[assignment]  # None at the first step
+    is_last: Tensor | None = None  # [B, 1]; None if no sequence ends before the final step
+    is_final: bool = False  # set only for targets with a `special_final_step`
+    audited: Tensor | None = None  # [B]: the sequences in which to look for the source of a NaN
+    ledger: Ledger = field(default_factory=Ledger)
+
+    def sample(self, distribution: Distribution) -> Tensor:
+        """Draw `[B, N, *event]` from the sweep's noise, on the data's device and in its dtype.
+
+        The draw is differentiable where the family has `rsample`. Otherwise the gradient rule
+        is told of it, so that it is never left out of a gradient silently.
+        """
+        value = draw(distribution, self.shape, self.noise)
+        if value.dtype != self.dtype or value.device != self.t.device:
+            value = value.to(self.t.device, self.dtype if value.is_floating_point() else None)
+        if not distribution.has_rsample and is_discrete(distribution):
+            self.ledger.discrete_draw = True
+        if not distribution.has_rsample and torch.is_grad_enabled():
+            score = log_density(distribution, value)
+            if score.requires_grad:
+                self.ledger.draws.append(score)
+        return value
+
+    def changed(self, **fields: Any) -> Step:
+        # `dataclasses.replace`, in a tenth of the time.
+        step = object.__new__(Step)
+        vars(step).update(vars(self), **fields)
+        return step
+
+    def record(self, name: str, value: Tree) -> None:
+        """Keep `value [B, *]` of this step. The result has it as `records[name] [B, T, *]`."""
+        self.ledger.records[name] = value

@@ -1,0 +1,148 @@
+"""One step of sequential Monte Carlo, as pure functions of tensors.
+
+Nothing here reads a value back or branches on one, so the same code runs eagerly, is recomputed
+in the backward pass, and is traced for the compiled path.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchsmc.core.base.noise import Noise, Phase, Slot
+from torchsmc.core.base.tree import Tree, choose
+from torchsmc.core.interface.step import Ledger, Previous, Step
+from torchsmc.core.interface.targets import FeynmanKac
+from torchsmc.core.stepping.checks import check_particles, check_per_particle
+from torchsmc.core.stepping.schedule import Row
+from torchsmc.core.stepping.settings import Settings
+
+Fetch: TypeAlias = Callable[[Slot], Tensor]
+Outputs: TypeAlias = dict[str, Tree]
+
+
+class Carry(NamedTuple):
+    """What passes from one step to the next."""
+
+    particles: Tree
+    log_weights: Tensor  # [B, N], normalized
+    due: Tensor  # [B], whether the next step resamples
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """The step for given targets and settings."""
+
+    targets: FeynmanKac
+    settings: Settings
+    batch_size: int
+    dtype: torch.dtype
+    history: bool
+    audit: bool = False
+
+    @cached_property
+    def weight_dtype(self) -> torch.dtype:
+        """Weights are float32 or wider, whatever the particles are."""
+        return torch.promote_types(self.dtype, torch.float32)
+
+    def start(self, row: Row, fetch: Fetch, final: bool = False) -> tuple[Carry, Outputs]:
+        """The first step, which is importance sampling."""
+        step = self._step(row, Noise(fetch, Phase.START, self.dtype), None, final)
+        particles, gain = self._checked(self.targets.start(step), "start", step)
+        log_weights = gain - math.log(self.settings.num_particles)
+        return self._weigh(particles, log_weights, None, row, step)
+
+    def select(self, carry: Carry, row: Row, fetch: Fetch) -> Tensor:
+        """Ancestors `[B, N]` for every sequence. It may be skipped when none is due."""
+        step = self._step(row, Noise(fetch, Phase.SELECT, self.dtype), carry, False)
+        with torch.no_grad():
+            log_weights = self.settings.gradient.selection_weights(carry.log_weights.detach())
+            # A faulty sequence is reported after the sweep; until then it must index in range.
+            log_weights = log_weights.where(~log_weights.isnan(), 0)
+            ancestors = self.targets.choose_ancestors(self.settings.resampler, log_weights, step)
+        return check_per_particle(ancestors, repr(self.settings.resampler), step)
+
+    def advance(
+        self, carry: Carry, ancestors: Tensor | None, row: Row, fetch: Fetch, final: bool = False
+    ) -> tuple[Carry, Outputs]:
+        """Resample the sequences that are due, extend every particle, and weigh it."""
+        step = self._step(row, Noise(fetch, Phase.EXTEND, self.dtype), carry, final)
+        particles, log_weights = carry.particles, carry.log_weights
+        if ancestors is not None:
+            ancestors = ancestors.where(carry.due[:, None], self._identity(row))
+            rule, resampler = self.settings.gradient, self.settings.resampler
+            particles, log_weights = rule.resample(ancestors, resampler, step)
+        particles, gain = self._checked(self.targets.extend(particles, step), "extend", step)
+        return self._weigh(particles, log_weights + gain, ancestors, row, step)
+
+    def is_due(self, ess: Tensor, active: Tensor | None) -> Tensor:
+        """Whether each sequence resamples before its next step."""
+        threshold = self.settings.ess_threshold
+        due = ess < (math.inf if threshold == 1 else threshold * self.settings.num_particles)
+        return due if active is None else due & active
+
+    def _weigh(
+        self, particles: Tree, log_weights: Tensor, ancestors: Tensor | None, row: Row, step: Step
+    ) -> tuple[Carry, Outputs]:
+        log_weights, score = self.settings.gradient.weigh_draws(log_weights, step)
+        if row.active is not None and step.previous is not None:
+            particles = choose(row.active, particles, step.previous.particles)
+            log_weights = choose(row.active, log_weights, step.previous.log_weights)
+        log_weights, increment, ess = normalize(log_weights)
+
+        outputs = {"increment": increment, "ess": ess, "score": score}
+        outputs["resampled"] = None if step.previous is None else step.previous.resampled
+        outputs |= {f"records/{name}": value for name, value in step.ledger.records.items()}
+        if self.history:
+            outputs["particles"] = self.targets.view(particles)
+            outputs["log_weights"] = log_weights
+            outputs["ancestors"] = self._identity(row) if ancestors is None else ancestors
+        return Carry(particles, log_weights, self.is_due(ess, row.active_next)), outputs
+
+    def _checked(self, result: tuple[Tree, Tensor], name: str, step: Step) -> tuple[Tree, Tensor]:
+        method = f"{type(self.targets).__name__}.{name}"
+        if not isinstance(result, tuple) or len(result) != 2:
+            raise TypeError(f"{method} must return a pair: the particles and their log weights.")
+        particles = check_particles(result[0], method, step)
+        gain = check_per_particle(result[1], method, step)
+        return particles, gain if gain.dtype == self.weight_dtype else gain.to(self.weight_dtype)
+
+    def _identity(self, row: Row) -> Tensor:
+        indices = torch.arange(self.settings.num_particles, device=row.t.device)
+        return indices.expand(self.batch_size, -1)
+
+    def _step(self, row: Row, noise: Noise, carry: Carry | None, final: bool) -> Step:
+        audited = None
+        if self.audit:
+            everyone = row.t.new_ones(self.batch_size, dtype=torch.bool)
+            audited = everyone if row.active is None else row.active
+        return Step(
+            t=row.t,
+            shape=(self.batch_size, self.settings.num_particles),
+            dtype=self.dtype,
+            noise=noise,
+            data=row.data,
+            previous=None if carry is None else Previous(*carry),  # type: ignore[arg-type]
+            is_last=None if row.active_next is None else ~row.active_next[:, None],
+            is_final=final,
+            audited=audited,
+            ledger=Ledger(self.history),
+        )
+
+
+def normalize(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Normalized log weights `[B, N]`, the log of their sum `[B]`, and the ESS `[B]`.
+
+    A sequence with no weight at all gets a sum of -inf, and goes on with equal weights.
+    """
+    peak = log_weights.detach().amax(-1, keepdim=True)
+    shifted = (log_weights - peak).masked_fill_(peak.isneginf(), 0)
+    weights = shifted.exp()
+    total = weights.sum(-1, keepdim=True)
+    log_total = total.log()
+    ess = total * total / (weights * weights).sum(-1, keepdim=True)
+    return shifted - log_total, (peak + log_total).squeeze(-1), ess.detach().squeeze(-1)

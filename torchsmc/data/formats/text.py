@@ -1,0 +1,170 @@
+"""Text files to grids of cells: the encoding, comments, the separator and quotes."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain, pairwise
+
+from torchsmc.data.source import Source, abridge
+from torchsmc.data.tables.cells import Grid, is_missing, is_value
+from torchsmc.data.tables.layout import lines_to_keep
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_ESCAPED_TO_CP1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+_ONE_COLUMN = "\x1f"  # a separator that no text holds
+_COMMENT = re.compile(r"#+(\s|$)|```")
+_NUMBER_WITH_COMMA = re.compile(r"[-+−]?([\d.]+(,\d+)?|\d{1,3}(,\d{3})+(\.\d+)?)([eE][-+]?\d+)?")
+
+
+def decode(source: Source) -> str:
+    """The file's text. A byte-order mark decides; then UTF-8 is tried, then Windows' code page."""
+    raw = source.path.read_bytes()
+    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark))
+    encoding = next(marked, source.options.encoding)
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) // 3:
+        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except LookupError:
+        raise source.error(f"encoding={encoding!r} is not a known encoding") from None
+    except UnicodeDecodeError as error:
+        if encoding is not None:
+            line = raw[: error.start].count(b"\n") + 1
+            raise source.error(f"the text is not valid {encoding}; set encoding", line) from None
+        # Byte by byte, because a file that was edited on two systems can hold both encodings.
+        text = raw.decode("utf-8", errors="surrogateescape").translate(_ESCAPED_TO_CP1252)
+        source.note("not UTF-8, so read as cp1252; set encoding if names look wrong")
+    if re.search(r"[\x00-\x08]", text[:4096]):
+        raise source.error("this is neither text nor an xlsx, Parquet, npy or npz file")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_grid(source: Source, text: str) -> tuple[Grid, list[str]]:
+    """The cells of a delimited file, and those of the comment just above the first row."""
+    lines = text.rstrip("\n").split("\n")
+    numbers = lines_to_keep(source, len(lines))
+    separator = source.options.separator
+    if numbers and (hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[numbers[0] - 1])):
+        separator, numbers = separator or hint[1], numbers[1:]
+
+    comment = ""
+    if "#" in text or "```" in text:
+        comments = {number for number in numbers if _COMMENT.match(lines[number - 1])}
+        numbers = [number for number in numbers if number not in comments]
+        if comments:
+            source.note(f"comment lines left out: {abridge(sorted(comments))}")
+        if numbers and numbers[0] - 1 in comments:
+            comment = lines[numbers[0] - 2].lstrip("#` ")
+
+    lines = [lines[number - 1] for number in numbers]
+    source.separator = separator or _find_separator(source, lines, numbers)
+    if '"' in text:
+        grid = Grid.from_rows(_numbered_rows(source, source.separator, lines, numbers))
+    else:
+        grid = Grid.from_unquoted_lines(lines, numbers, source.separator)
+    return grid, [cell.strip() for cell in _split(comment, source.separator)]
+
+
+def _without_padding(lines: Iterable[str], separator: str) -> Iterable[str]:
+    return (line.replace("\t", " ").strip() for line in lines) if separator == " " else lines
+
+
+def _split(line: str, separator: str) -> list[str]:
+    lines = _without_padding([line[: csv.field_size_limit()]], separator)
+    return next(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+
+
+def _numbered_rows(
+    source: Source, separator: str, lines: list[str], numbers: list[int]
+) -> Iterator[tuple[int, list[str]]]:
+    # A quote that is never closed swallows the extra last line, which gives it away.
+    ended = (line + "\n" for line in chain(_without_padding(lines, separator), [""]))
+    reader = csv.reader(ended, delimiter=separator, skipinitialspace=True)
+    start = 0
+    unclosed = "a quotation mark opens here and is never closed"
+    try:
+        for row in reader:
+            if start == len(lines):
+                return
+            if reader.line_num > len(lines):
+                raise source.error(unclosed, numbers[start])
+            if reader.line_num > start + 1:
+                source.note("some quoted cells run over several lines")
+            yield numbers[start], row if lines[start].strip(" \xa0") else []
+            start = reader.line_num
+    except csv.Error as error:
+        raise source.error(f"{unclosed}, or {error}", numbers[start]) from None
+
+
+def _find_separator(source: Source, lines: list[str], numbers: list[int]) -> str:
+    """The separator that cuts the most lines into rows of one width with values in them."""
+    positions = sorted({*range(min(len(lines), 60)), *range(0, len(lines), len(lines) // 100 + 1)})
+    sample = [lines[position] for position in positions if re.search(r"\d", lines[position])]
+
+    def score(separator: str) -> int:
+        rows = [_split(line, separator) for line in sample]
+        rows = [row for row in rows if any(is_value(cell.strip()) for cell in row)]
+        width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+        return (
+            sum(len(row) == width for row in rows) if width > 1 or separator == _ONE_COLUMN else 0
+        )
+
+    # Tabs, semicolons and bars never stand inside a number; commas and spaces can.
+    scores = {separator: score(separator) for separator in ["\t", ";", "|", ",", " ", _ONE_COLUMN]}
+    best = max(scores.values())
+    found = [mark for mark, value in scores.items() if value >= max(0.6 * best, 1)]
+    if not found:
+        return next((mark for mark in "\t;|," if any(mark in line for line in lines[:60])), ",")
+    if found[0] == "," and " " in found and _spaces_separate(sample):
+        return " "
+    if found[0] == "," and _commas_are_inside_numbers(source, lines[:200], numbers):
+        return _ONE_COLUMN
+    if found[0] == " " and _ONE_COLUMN in found and re.search(r"\d \d{3}\b", " \n".join(sample)):
+        above = next(line for line in lines if line.strip())
+        if len(above.split()) == 1:  # one name over "1 234"
+            return _ONE_COLUMN
+    return found[0]
+
+
+def _spaces_separate(sample: list[str]) -> bool:
+    """Lines such as `1,5 2,25`, in which every comma is a decimal one."""
+    rows = [line.split() for line in sample]
+    numeric = [len(row) > 1 and all(is_value(c) or is_missing(c) for c in row) for row in rows]
+    # A comma separates after a space, a decimal point or a clock, and before spaced thousands.
+    separating = r" ,|[.:]\d+,|,\d{1,3} \d{3}\."
+    return sum(numeric) > len(rows) / 2 and not re.search(separating, "\n".join(sample))
+
+
+def _commas_are_inside_numbers(source: Source, lines: list[str], numbers: list[int]) -> bool:
+    """Tell one column of `1,5` from two columns of whole numbers."""
+    lines = [line.strip() for line in lines]
+    body = [i for i, line in enumerate(lines) if _NUMBER_WITH_COMMA.fullmatch(line)]
+    if not body:
+        return False
+    others = [line for line in lines[body[0] : body[-1]] if not _NUMBER_WITH_COMMA.fullmatch(line)]
+    above = next((line for line in reversed(lines[: body[0]]) if line), "")
+    if "," in above or any("," in line and not is_missing(line) for line in others):
+        return False
+    if source.options.decimal == "," or source.options.thousands == ",":
+        return True
+    if any(re.search(r",0\d|^-0,", lines[i]) for i in body):
+        return True
+    if not above:
+        return False
+    leading = [lines[i].split(",")[0] for i in body]
+    counts_up = all(a.isdigit() and b.isdigit() and int(b) > int(a) for a, b in pairwise(leading))
+    if counts_up or " " in above.split("(")[0].strip():
+        raise source.error(
+            f"{lines[body[0]]!r} could be one number or two columns; "
+            "set decimal=',' or thousands=',' for one, or separator=',' for two",
+            numbers[body[0]],
+        )
+    return True

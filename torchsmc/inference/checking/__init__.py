@@ -1,0 +1,1 @@
+"""Bounds on how far a layer's paths are from the posterior."""

@@ -1,0 +1,241 @@
+"""How far the paths that a layer draws are from the posterior.
+
+One path drawn from one sweep has the density  q(x) = p(x, y) · E[1 / Ẑ],  where the expectation is
+over conditional sweeps that retain x. The bounds here follow from that and Jensen's inequality.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.layer import SMC
+from torchsmc.core.stepping.settings import positive_int
+from torchsmc.inference.common.paths import (
+    Path,
+    PathDensity,
+    batch_for,
+    copies_of_sequence,
+    forward_settings,
+    select_sequences,
+)
+from torchsmc.inference.common.progress import progress_bar
+from torchsmc.inference.mcmc.conditional import PathSampler
+from torchsmc.inference.mcmc.conditional_resampling import has_conditional_form
+from torchsmc.inference.mcmc.path_chains import possible_path, whole_path
+
+_PARTICLE_STEPS_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A Monte Carlo estimate and its standard error, which is NaN after a single run.
+
+    Example:
+        >>> import torch
+        >>> from torchsmc.inference import Estimate
+        >>> print(Estimate.of_mean(torch.tensor([1.0, 2.0, 6.0])))
+        3 ± 1.5
+    """
+
+    value: Tensor
+    standard_error: Tensor
+
+    @classmethod
+    def of_mean(cls, runs: Tensor) -> "Estimate":
+        """The mean of independent `runs [R, *]`."""
+        mean, count = runs.mean(0), len(runs)
+        return cls(mean, ((runs - mean).square().sum(0) / (count * (count - 1))).sqrt())
+
+    def __str__(self) -> str:
+        if self.value.dim():
+            return repr(self)
+        return f"{float(self.value):.6g} ± {float(self.standard_error):.2g}"
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """Estimates whose expectations lie under and over log Z.
+
+    Attributes:
+        lower, upper: The two bounds.
+        gap: Their difference, which bounds KL(q ‖ posterior) + KL(posterior ‖ q) from above.
+
+    Example:
+        >>> import torchsmc
+        >>> smc = torchsmc.SMC(torchsmc.models.LinearGaussian(), num_particles=2)
+        >>> bounds = torchsmc.inference.bread(smc, *smc.model.simulate(256, 10))
+        >>> bool(bounds.lower.value < bounds.upper.value)
+        True
+    """
+
+    lower: Estimate
+    upper: Estimate
+    gap: Estimate
+
+
+def sandwich(lower: Tensor, upper: Tensor) -> Sandwich:
+    """The means of R independent pairs of bounds, `[R]` each."""
+    return Sandwich(*map(Estimate.of_mean, (lower, upper, upper - lower)))
+
+
+@torch.no_grad()
+def bread(
+    smc: SMC,
+    x: Tensor,
+    y: Tensor,
+    *,
+    lengths: Tensor | None = None,
+    inputs: Tensor | None = None,
+    mask: Tensor | None = None,
+) -> Sandwich:
+    """Bound the mean log Z of simulated sequences from both sides (BREAD).
+
+        E_SMC[log Ẑ]  ≤  log Z  ≤  E_CSMC[log Ẑ],  retaining a draw x from the posterior
+
+    `x [B, T, *state]` and `y` must come from `smc.model.simulate`, which makes each x such a draw.
+    The bounds hold for the mean over the sequences, and the standard errors are across them.
+
+    Example:
+        >>> import torchsmc
+        >>> smc = torchsmc.SMC(torchsmc.models.LinearGaussian(), num_particles=64)
+        >>> x, y = smc.model.simulate(100, 10)
+        >>> bool(torchsmc.inference.bread(smc, x, y).gap.value < 1)
+        True
+    """
+    batch = batch_for(smc, y, lengths, inputs, mask)
+    _warn_of_other_resampler(smc)
+    sampler = PathSampler(smc, batch)
+    return sandwich(sampler.log_z(), sampler.log_z(possible_path(x, "x", batch)))
+
+
+@torch.no_grad()
+def smc_log_density(
+    smc: SMC,
+    x: Tensor,
+    y: Tensor,
+    *,
+    num_runs: int = 128,
+    lengths: Tensor | None = None,
+    inputs: Tensor | None = None,
+    mask: Tensor | None = None,
+) -> Estimate:
+    """log q(x) `[B]`: the log density with which the layer draws the paths `x [B, T, *state]`.
+
+        q(x) = p(x, y) · E_CSMC[1 / Ẑ | x]
+
+    The mean is over `num_runs` conditional sweeps. The exponential of the value is unbiased.
+
+    Example:
+        >>> import torchsmc
+        >>> smc = torchsmc.SMC(torchsmc.models.LinearGaussian(), num_particles=4)
+        >>> torchsmc.inference.smc_log_density(smc, *smc.model.simulate(3, 5)).value.shape
+        torch.Size([3])
+    """
+    batch = batch_for(smc, y, lengths, inputs, mask)
+    _warn_of_other_resampler(smc)
+    path = whole_path(x, "x", batch)
+    runs = _log_densities(smc, batch, path, positive_int(num_runs, "num_runs"))
+    value = _log_mean(runs)
+    return Estimate(value, Estimate.of_mean((runs - value).exp()).standard_error)
+
+
+@torch.no_grad()
+def aide(
+    smc: SMC,
+    gold: SMC,
+    y: Tensor,
+    *,
+    num_runs: int = 256,
+    num_meta_runs: int = 1,
+    inputs: Tensor | None = None,
+    mask: Tensor | None = None,
+    progress: bool = True,
+) -> Estimate:
+    """Bound the symmetric KL divergence between the paths of two layers from above (AIDE).
+
+        KL(q ‖ p) + KL(p ‖ q)  ≤  E_q[log q̂(x) − log p̂(x)] + E_p[log p̂(x) − log q̂(x)]
+
+    It needs no exact posterior draw, and so works on real data. A layer with one particle is its
+    proposal, and its density is exact. Ctrl-C returns the estimate from the runs so far.
+
+    Args:
+        smc, gold: The layer under test, and one that is trusted, usually with many particles.
+        y: One sequence `[T, *observation]`; `inputs` and `mask` have no batch axis either.
+        num_runs: Paths drawn from each layer. More give a smaller standard error.
+        num_meta_runs: Sweeps in each estimate of a density. More give a tighter bound.
+
+    Example:
+        >>> import torchsmc
+        >>> model = torchsmc.models.LinearGaussian()
+        >>> rough, gold = (torchsmc.SMC(model, num_particles=n) for n in (1, 64))
+        >>> bool(torchsmc.inference.aide(rough, gold, model.simulate(1, 5)[1][0]).value > 1)
+        True
+    """
+    num_meta_runs = positive_int(num_meta_runs, "num_meta_runs")
+    y, inputs, mask = copies_of_sequence(positive_int(num_runs, "num_runs"), y, inputs, mask)
+    sides = [(layer, batch_for(layer, y, None, inputs, mask)) for layer in (smc, gold)]
+    for layer, _ in sides:
+        _warn_of_other_resampler(layer)
+    cost = max(smc.num_particles, gold.num_particles) * y.shape[1]
+    terms: list[Tensor] = []
+    try:
+        with progress_bar("aide", num_runs, shown=progress) as bar:
+            for runs in _chunks(torch.arange(num_runs, device=y.device), cost):
+                one, other = ((layer, select_sequences(batch, runs)) for layer, batch in sides)
+                there = _log_ratio(one, other, num_meta_runs)
+                terms.append(there + _log_ratio(other, one, num_meta_runs))
+                bar.update(len(runs))
+    except KeyboardInterrupt:
+        if not terms:
+            raise
+        warnings.warn(f"aide was interrupted after {sum(map(len, terms))} runs.", stacklevel=1)
+    return Estimate.of_mean(torch.cat(terms))
+
+
+def _log_ratio(own: tuple[SMC, Batch], other: tuple[SMC, Batch], num_meta_runs: int) -> Tensor:
+    """log q̂_own(x) − log q̂_other(x) `[B]`, for paths x that `own` draws."""
+    path, log_z = PathSampler(*own).sweep()
+    if (log_z == -math.inf).any():
+        raise ValueError(
+            f"Every particle lost its weight in a sweep with N = {own[0].num_particles}, so that "
+            f"layer drew no path and the divergence is infinite. Use more particles."
+        )
+    # The sweep that drew x is itself a conditional sweep given x, and the bound needs it.
+    own_runs = _log_densities(*own, path, num_meta_runs - 1, log_z)
+    return _log_mean(own_runs) - _log_mean(_log_densities(*other, path, num_meta_runs))
+
+
+def _log_densities(smc: SMC, batch: Batch, path: Path, count: int, *known: Tensor) -> Tensor:
+    """log p(x, y) − log Ẑ `[runs, B]` for `count` conditional sweeps, and for `known` log Ẑ."""
+    size = len(batch.y)
+    log_z = list(known)
+    sequences = torch.arange(size, device=batch.y.device).repeat(count)
+    for index in _chunks(sequences, smc.num_particles + batch.y.shape[1]):
+        sampler = PathSampler(smc, select_sequences(batch, index))
+        log_z.append(sampler.log_z({name: part[index] for name, part in path.items()}))
+    log_joint = PathDensity.of_one(batch, path, compiled=False).log_joint()
+    return (log_joint - torch.cat(log_z).reshape(-1, size)).where(log_joint > -math.inf, -math.inf)
+
+
+def _chunks(index: Tensor, cost_each: int) -> Iterator[Tensor]:
+    if len(index):
+        yield from index.split(max(_PARTICLE_STEPS_AT_ONCE // cost_each, 1))
+
+
+def _log_mean(log_values: Tensor) -> Tensor:
+    return log_values.logsumexp(0) - math.log(len(log_values))
+
+
+def _warn_of_other_resampler(smc: SMC) -> None:
+    resampler = forward_settings(smc).resampler
+    if not has_conditional_form(resampler):
+        warnings.warn(
+            f"{resampler!r} has no conditional form, so this result is for the same layer with "
+            f"multinomial resampling.",
+            stacklevel=1,
+        )

@@ -1,0 +1,1 @@
+"""Progress, saving, paths and priors."""

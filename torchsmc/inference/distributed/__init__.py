@@ -1,0 +1,1 @@
+"""Methods that share their work among processes."""

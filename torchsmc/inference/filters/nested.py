@@ -1,0 +1,220 @@
+"""Nested SMC: each particle draws its next state from an inner sampler over the state's entries."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.distributions import Categorical, Distribution, MultivariateNormal
+
+from torchsmc.core.base.tree import Tree, take, tree_map
+from torchsmc.core.distributions.densities import into_support, log_density, observed_root
+from torchsmc.core.distributions.sampling import unexpand
+from torchsmc.core.distributions.support import unwrap
+from torchsmc.core.filtering import model_calls
+from torchsmc.core.filtering.filter import Filter
+from torchsmc.core.filtering.layer import SMC
+from torchsmc.core.interface.result import Result
+from torchsmc.core.interface.step import Step
+from torchsmc.core.interface.targets import FeynmanKac
+from torchsmc.core.stepping.kernel import normalize
+from torchsmc.core.stepping.settings import positive_int
+from torchsmc.core.sweeping.sweep import sweep
+from torchsmc.inference.common.paths import batch_for, forward_settings
+from torchsmc.inference.common.pausing import run_with_pauses
+
+# Inner targets stay positive: an entry may look impossible only until later ones are drawn. The
+# outer weight corrects for this, and finds any NaN.
+_LEAST_TERM = -1e4
+
+
+@torch.no_grad()
+def nested_smc(
+    smc: SMC,
+    y: Tensor,
+    *,
+    num_inner_particles: int,
+    lengths: Tensor | None = None,
+    inputs: Tensor | None = None,
+    mask: Tensor | None = None,
+    history: bool = False,
+    progress: bool = True,
+) -> Result:
+    """Filter a state of D entries, with an inner sampler of M particles for each of the N outer.
+
+    The inner sampler takes in the entries one by one and targets the locally optimal proposal,
+    ∝ f(xₜ) g(yₜ | xₜ). The outer particle takes one of its draws, with the weight
+
+        Πₖ (1/M) Σⱼ wₖʲ,    an unbiased estimate of p(yₜ | x₁:ₜ₋₁),
+
+    so Ẑ is unbiased for any M. Entries are drawn from the layer's proposal, or else the model's
+    prior, which must be `Independent` or `MultivariateNormal`. The likelihood may be anything,
+    but guides the inner sampler only if it is of those two kinds as well.
+
+    Entries that do not interact are detected and sampled all at once, at a cost of N·M·D a step.
+    Otherwise the model is called once for each entry. The other arguments and the result are
+    the layer's; there are no gradients. After Ctrl-C, the result's `lengths` are the steps done.
+
+    Example:
+        >>> import torchsmc
+        >>> smc = torchsmc.SMC(torchsmc.models.RunningExample(dim=20), num_particles=8)
+        >>> _, y = smc.model.simulate(1, 5)
+        >>> nested_smc(smc, y, num_inner_particles=16).particles.shape
+        torch.Size([1, 8, 20])
+    """
+    batch = batch_for(smc, y, lengths, inputs, mask)
+    targets = _NestedFilter(smc, positive_int(num_inner_particles, "num_inner_particles"))
+    return run_with_pauses(
+        "nested_smc",
+        targets,
+        targets.schedule(batch),
+        forward_settings(smc, compiled=False),
+        every=1,
+        dtype=batch.dtype,
+        history=history,
+        progress=progress,
+    )
+
+
+class _NestedFilter(Filter):
+    def __init__(self, smc: SMC, num_inner: int) -> None:
+        super().__init__(smc.model, smc.proposal, smc.twist)
+        self.num_inner = num_inner
+
+    def propose(self, prior: Distribution, past: Tree, step: Step) -> tuple[Tensor, Tensor]:
+        single, many = _Entries(self, past, step, 1), _Entries(self, past, step, self.num_inner)
+        sample = _sample_apart if single.are_separable() else _sample_in_turn
+        draws, log_z, log_target = sample(many)
+        x = single.state(draws)
+        log_ratio = log_density(single.prior, x) - log_density(single.proposal, x)
+        # The filter multiplies by the true g, which the inner target stood in for.
+        return into_support(prior, x), log_ratio + (log_z - log_target).reshape(step.shape)
+
+
+class _Entries:
+    """One step's densities for M copies of each outer particle, entry by entry.
+
+    Draws are `[B·N, M, D]`, with entries that are independent under the proposal: those of the
+    state itself, or the standard normals behind a `MultivariateNormal`.
+    """
+
+    def __init__(self, outer: Filter, past: Tree, step: Step, copies: int) -> None:
+        self.shape = (math.prod(step.shape), copies)
+        self.step = replace(step, shape=(step.shape[0], step.shape[1] * copies))
+        self.past = tree_map(lambda leaf: leaf.repeat_interleave(copies, 1), past)
+        self.prior = model_calls.prior_of(self.past, self.step)
+        self.proposal = outer.proposal_of(self.prior, self.past, self.step)
+        self.is_joint = type(self.proposal) is MultivariateNormal
+        if not self.is_joint and unwrap(self.proposal).event_shape:
+            raise TypeError(
+                f"Nested SMC draws a state entry by entry, so the proposal (or without one the "
+                f"prior) must be Independent or MultivariateNormal, not {self.proposal}."
+            )
+
+    def draw(self) -> Tensor:
+        if self.is_joint:
+            return self.step.noise.normal((*self.shape, *self.proposal.event_shape))
+        return self.step.sample(self.proposal).reshape(*self.shape, -1)
+
+    def state(self, draws: Tensor) -> Tensor:
+        """`[B, N·M, *state]`."""
+        draws = draws.reshape(*self.step.shape, *self.proposal.event_shape)
+        if not self.is_joint:
+            return draws
+        root = unexpand(self.proposal.scale_tril, keep=2)  # type: ignore[attr-defined]
+        return self.proposal.mean + torch.einsum("...ij,...j->...i", root.to(draws), draws)
+
+    def terms(self, draws: Tensor) -> Tensor:
+        """`[B·N, M, D]`: each entry's share of log f·g / q."""
+        x, step, size = self.state(draws), self.step, draws.shape[-1]
+        likelihood = model_calls.likelihood_of(into_support(self.prior, x), self.past, step)
+        terms = _shares(likelihood, step.y.to(step.dtype), step.mask, size)
+        if self.proposal is not self.prior:
+            terms = terms + _shares(self.prior, x, None, size)
+            terms = terms - _shares(self.proposal, x, None, size)
+        terms = terms.nan_to_num(_LEAST_TERM, _LEAST_TERM, _LEAST_TERM)
+        return terms.expand(*step.shape, size).reshape(draws.shape)
+
+    def are_separable(self) -> bool:
+        """Whether, on trial draws, each term depends on its own entry alone.
+
+        A wrong answer would cost variance, but no bias.
+        """
+        first, second = self.draw(), self.draw()
+        mixed = torch.rand(first.shape, device=first.device) < 0.5
+        expected = self.terms(first).where(mixed, self.terms(second))
+        return torch.allclose(self.terms(first.where(mixed, second)), expected, 1e-4, 1e-4)
+
+
+def _shares(law: Distribution, value: Tensor, observed: Tensor | None, size: int) -> Tensor:
+    """`[B, N, size]`: a log density as a sum of conditionals, spread evenly over `size` entries."""
+    base = unwrap(law)
+    if type(law) is MultivariateNormal:
+        residual, root = value - law.loc, unexpand(law.scale_tril, keep=2)
+        if observed is not None:
+            root = observed_root(root @ root.mT, observed)
+            residual = residual.where(observed, 0)
+        identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+        inverse = torch.linalg.solve_triangular(root, identity, upper=False).to(residual)
+        standard = torch.einsum("...ij,...j->...i", inverse, residual)
+        terms = inverse.diagonal(dim1=-2, dim2=-1).log() - standard.square() / 2
+    else:
+        terms = log_density(base, value, observed)
+        terms = terms.reshape(*terms.shape[:2], -1)
+    count = terms.shape[2]
+    if count == size:
+        return terms
+    places = (torch.arange(1, count + 1, device=terms.device) * size - 1) // count
+    return terms.new_zeros(*terms.shape[:2], size).index_add(2, places, terms)
+
+
+def _sample_apart(entries: _Entries) -> tuple[Tensor, Tensor, Tensor]:
+    """A draw `[B·N, 1, D]`, the inner log Ẑ and the draw's log target, for separable entries.
+
+    Backward simulation through the inner sampler then picks each entry by its own weights.
+    """
+    draws = entries.draw()
+    terms = entries.terms(draws)
+    log_weights, log_sums, _ = normalize(terms.mT)
+    chosen = Categorical(logits=log_weights).sample()[:, None]
+    log_z = (log_sums - math.log(draws.shape[1])).sum(1)
+    return draws.gather(1, chosen), log_z, terms.gather(1, chosen).sum((1, 2))
+
+
+def _sample_in_turn(entries: _Entries) -> tuple[Tensor, Tensor, Tensor]:
+    """The same three, from a sweep over the entries."""
+    typical = entries.draw().median(1, keepdim=True).values
+    draws = entries.draw()
+    inner = sweep(
+        _InnerTargets(entries.terms, typical),
+        num_steps=draws.shape[2],
+        num_particles=draws.shape[1],
+        batch_size=len(draws),
+        data=draws.mT,
+    )
+    chosen = Categorical(logits=inner.log_weights).sample()[:, None]
+    draw, log_target = take(inner.particles, chosen)
+    return draw, inner.log_z, log_target[:, 0]
+
+
+class _InnerTargets(FeynmanKac):
+    """Step k targets the first k terms, with a typical value in each entry still to come."""
+
+    def __init__(self, terms: Callable[[Tensor], Tensor], typical: Tensor) -> None:
+        super().__init__()
+        self.terms = terms
+        self.typical = typical
+
+    def start(self, step: Step) -> tuple[tuple[Tensor, Tensor], Tensor]:
+        draws = self.typical.expand(*step.shape, -1)
+        return self.extend((draws, draws.new_zeros(step.shape, dtype=step.dtype)), step)
+
+    def extend(
+        self, particles: tuple[Tensor, Tensor], step: Step
+    ) -> tuple[tuple[Tensor, Tensor], Tensor]:
+        draws, before = particles[0].clone(), particles[1]
+        entry = int(step.t)
+        draws[..., entry] = step.data[:, 0]
+        after = self.terms(draws)[..., : entry + 1].sum(-1)
+        return (draws, after), after - before

@@ -1,0 +1,191 @@
+"""The loop that Markov chain methods share: warm-up, thinning, progress, Ctrl-C and resuming."""
+
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchsmc.core.base.noise import random_state_restorer
+from torchsmc.core.base.tree import Tree
+from torchsmc.core.stepping.settings import positive_int
+from torchsmc.core.sweeping.collector import check_fits, size_in_bytes
+from torchsmc.inference.common.progress import progress_bar
+from torchsmc.inference.common.saving import FilePath, resume_state, save_state
+from torchsmc.inference.mcmc.chains import Chains
+
+ChainState: TypeAlias = dict[str, Any]  # nested dicts of tensors
+
+SAVE_EVERY_SECONDS = 30.0
+# Generators keep 32 bits of a seed. Multiples of an odd number stay distinct modulo 2³².
+_ITERATION_STRIDE = 2246822519
+
+
+class Transition:
+    """A Markov kernel on C chains at once. All that changes lives in the state, not on `self`."""
+
+    #: What a checkpoint must have been saved with; plain data, with the name under "method".
+    identity: Mapping[str, Any]
+    device: torch.device
+    names: tuple[str, ...] | None = None
+    #: Whether other processes hold a part of the chains, and whether this one writes their file.
+    is_shared = False
+    writes = True
+
+    def start(self) -> ChainState:
+        """The state before the first iteration."""
+        raise NotImplementedError
+
+    def advance(self, state: ChainState, iteration: int) -> ChainState:
+        """The next state. `state` must stay as it is: it is saved if this call is cut short."""
+        raise NotImplementedError
+
+    def draw(self, state: ChainState) -> dict[str, Tensor]:
+        """What to keep of a state: tensors `[C, *]` under the names of the fields of `Chains`."""
+        raise NotImplementedError
+
+    def pool(self, parts: Tree) -> Tree:
+        """A whole state, draws or flag from this process's part. All processes call it together."""
+        return parts
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How long chains run, and where they are saved."""
+
+    num_samples: int
+    num_warmup: int
+    thin: int = 1
+    checkpoint: FilePath | None = None
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        positive_int(self.num_samples, "num_samples")
+        positive_int(self.thin, "thin")
+        if not hasattr(self.num_warmup, "__index__") or self.num_warmup < 0:
+            raise ValueError(f"num_warmup must be a whole number, not {self.num_warmup!r}.")
+
+    @property
+    def num_iterations(self) -> int:
+        return self.num_warmup + self.num_samples * self.thin
+
+    def draws_after(self, iterations: int) -> int:
+        """How many draws have been kept after so many iterations."""
+        return min(max(iterations - self.num_warmup, 0) // self.thin, self.num_samples)
+
+
+@torch.no_grad()
+def run_chains(transition: Transition, plan: Plan) -> Chains:
+    """Run `transition`, from its checkpoint if there is one.
+
+    Each iteration is seeded by its number and by one draw from torch's global generator, so a run
+    that resumes gives the very draws of one that was never stopped.
+    """
+    seed = int(torch.randint(2**62, (), device="cpu"))
+    rewind = random_state_restorer(transition.device)
+    try:
+        return _Run(transition, plan, seed).finish()
+    finally:
+        rewind()
+
+
+def seed_generators(seed: int, device: torch.device) -> None:
+    """Seed the generators that `random_state_restorer(device)` winds back, and no others."""
+    torch.default_generator.manual_seed(seed)
+    if device.type != "cpu":
+        state = torch.Generator(device).manual_seed(seed).get_state()
+        torch.get_device_module(device).set_rng_state(state, device)
+
+
+class _Run:
+    def __init__(self, transition: Transition, plan: Plan, seed: int) -> None:
+        self.transition, self.plan = transition, plan
+        self.method = transition.identity["method"]
+        lengths = {"num_warmup": int(plan.num_warmup), "thin": int(plan.thin)}
+        self.identity = {**transition.identity, **lengths}
+        saved = resume_state(plan.checkpoint, self.identity, transition.device)
+        self.seed = seed if saved is None else saved["seed"]
+        self.reseed(-1)
+        # One pair, replaced at a stroke, so that Ctrl-C never finds the two out of step.
+        self.reached: tuple[int, ChainState] = (
+            (0, transition.start()) if saved is None else (saved["iteration"], saved["state"])
+        )
+        self.draws = self.allocate(transition.draw(self.reached[1]))
+        if saved is None:
+            self.save()  # A path that cannot be written fails now, not after the work.
+        else:
+            for name, earlier in saved["draws"].items():
+                self.draws[name][:, : earlier.shape[1]] = earlier[:, : plan.num_samples]
+
+    def finish(self) -> Chains:
+        plan, first = self.plan, self.reached[0]
+        try:
+            self.iterate()
+        except KeyboardInterrupt:
+            warnings.warn(
+                f"{self.method} was interrupted with {plan.draws_after(self.reached[0])} of "
+                f"{plan.num_samples} draws a chain.",
+                stacklevel=1,
+            )
+        except BaseException:
+            # After a fault, other processes are in no state to hand over their parts.
+            if self.reached[0] > first and not self.transition.is_shared:
+                self.save()
+            raise
+        if self.reached[0] > first:
+            self.save()
+        interrupted = self.reached[0] < plan.num_iterations
+        return Chains(**self.kept(), names=self.transition.names, interrupted=interrupted)
+
+    def iterate(self) -> None:
+        plan, first, saved_at = self.plan, self.reached[0], time.monotonic()
+        total = plan.num_iterations
+        with progress_bar(self.method, total, shown=plan.progress, initial=first) as bar:
+            for iteration in range(first, total):
+                self.reseed(iteration)
+                state = self.transition.advance(self.reached[1], iteration)
+                count = plan.draws_after(iteration)
+                if plan.draws_after(iteration + 1) > count:
+                    for name, value in self.transition.draw(state).items():
+                        self.draws[name][:, count] = value
+                self.reached = iteration + 1, state
+                due = time.monotonic() - saved_at >= SAVE_EVERY_SECONDS
+                if plan.checkpoint is not None and self.transition.pool(torch.tensor(due)):
+                    self.save()
+                    saved_at = time.monotonic()
+                bar.set_postfix_str("warm-up" if iteration < plan.num_warmup else "", refresh=False)
+                bar.update()
+
+    def reseed(self, iteration: int) -> None:
+        seed_generators(self.seed + (iteration + 1) * _ITERATION_STRIDE, self.transition.device)
+
+    def allocate(self, draw: dict[str, Tensor]) -> dict[str, Tensor]:
+        count = self.plan.num_samples
+        request, cure = f"Keeping {count:,} draws a chain", "Keep fewer, and raise thin."
+        check_fits(size_in_bytes(draw) * count, request, cure, self.transition.device)
+        return {name: v.new_empty(len(v), count, *v.shape[1:]) for name, v in draw.items()}
+
+    def kept(self) -> dict[str, Tensor]:
+        count = self.plan.draws_after(self.reached[0])
+        # `torch.save` would write the whole buffer behind a view.
+        kept = {
+            name: values if count == self.plan.num_samples else values[:, :count].clone()
+            for name, values in self.draws.items()
+        }
+        return self.transition.pool(kept)
+
+    def save(self) -> None:
+        if self.plan.checkpoint is not None:
+            content = {
+                "seed": self.seed,
+                "iteration": self.reached[0],
+                "state": self.transition.pool(self.reached[1]),
+                "draws": self.kept(),
+                "num_samples": int(self.plan.num_samples),
+                "names": self.transition.names,
+            }
+            if self.transition.writes:
+                save_state(self.plan.checkpoint, self.identity, content)

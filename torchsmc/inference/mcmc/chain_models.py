@@ -1,0 +1,122 @@
+"""The layer that serves all chains of a method on parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.filter import Filter
+from torchsmc.core.filtering.layer import SMC
+from torchsmc.core.filtering.model import SequenceModel
+from torchsmc.core.stepping.settings import make_settings
+from torchsmc.inference.common.correlated import CrankNicolsonNoise
+from torchsmc.inference.common.paths import batch_for, draw_path, forward_settings
+from torchsmc.inference.common.priors import ParameterSpace
+from torchsmc.inference.common.saving import fingerprint
+from torchsmc.inference.common.sorting import SortedFilter
+from torchsmc.inference.mcmc.chain_loop import Plan
+from torchsmc.inference.mcmc.metropolis import Point
+
+_STEPS_WORTH_COMPILING = 150_000  # They take about as long eagerly as compiling does.
+
+
+@dataclass(frozen=True)
+class ChainModels:
+    """A user's `make_model`, with copies `(y, inputs, mask)` of the data and options for `SMC`."""
+
+    make_model: Callable[[Tensor], SequenceModel]
+    data: tuple[Tensor, Tensor | None, Tensor | None]
+    options: dict[str, Any]
+    compiled: bool = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.make_model, SequenceModel | SMC) or not callable(self.make_model):
+            raise TypeError(
+                f"make_model must be a function from θ [C, P] to a model, "
+                f"not a {type(self.make_model).__name__}."
+            )
+        SMC(SequenceModel(), **self.options)  # Bad options are refused before any work.
+
+    def for_plan(self, plan: Plan, compiled: bool | None) -> "ChainModels":
+        """The same models, compiled if that is asked for or, by default, if it saves time."""
+        is_long = plan.num_iterations * self.data[0].shape[1] >= _STEPS_WORTH_COMPILING
+        return replace(self, compiled=is_long if compiled is None else compiled)
+
+    def space(self, prior: Distribution) -> ParameterSpace:
+        """The space of θ, which comes in the data's dtype and on its device."""
+        y = self.data[0]
+        return ParameterSpace(prior, y.dtype if y.is_floating_point() else None, y.device)
+
+    def identity(self, method: str) -> dict[str, Any]:
+        """What a checkpoint must have been saved with."""
+        return {
+            "method": method,
+            "num_particles": int(self.options["num_particles"]),
+            "ess_threshold": float(self.options["ess_threshold"]),
+            "data": fingerprint(self.data),
+        }
+
+    def build(self, theta: Tensor, *, strict: bool = True) -> tuple[SMC, Batch] | None:
+        """The layer and its batch. Unless `strict`, None if `make_model` refuses θ's values."""
+        try:
+            model = self.make_model(theta.clone())
+        except ValueError:
+            if strict:
+                raise
+            return None
+        if not isinstance(model, SequenceModel):
+            raise TypeError(
+                f"make_model must return a StateSpaceModel or a SequenceModel, "
+                f"not a {type(model).__name__}."
+            )
+        smc = SMC(model, **self.options)
+        if self.compiled:
+            smc.compile()
+        y, inputs, mask = self.data
+        return smc, batch_for(smc, y, None, inputs, mask)
+
+
+class EstimatedLikelihood:
+    """log Ẑ(θ) as a `Likelihood`, with the noise and a path as extras if they are wanted."""
+
+    def __init__(
+        self, models: ChainModels, correlation: float = 0.0, trajectories: bool = False
+    ) -> None:
+        self.models, self.correlation, self.trajectories = models, correlation, trajectories
+        self.shapes_checked = False
+
+    def __call__(self, theta: Tensor, current: Point | None, strict: bool) -> Point | None:
+        built = self.models.build(theta, strict=strict)
+        if built is None:
+            return None
+        smc, batch = built
+        if not self.shapes_checked:
+            check_chain_axis(smc, batch)
+            self.shapes_checked = True
+        targets = (SortedFilter if self.correlation else Filter)(smc.model, smc.proposal, smc.twist)
+        targets.raises_on_faults = strict
+        noise = None
+        if self.correlation:
+            noise = CrankNicolsonNoise(batch.y, current and current["noise"], self.correlation)
+        settings = forward_settings(smc, compiled=self.models.compiled and not strict)
+        out = targets.run(batch, settings, history=self.trajectories, noise=noise)
+        point: Point = {"log_z": out.log_z}
+        if noise is not None:
+            point["noise"] = (noise.current or {}) | noise.normals
+        if self.trajectories:
+            point["trajectories"] = draw_path(out)["x"]
+        return point
+
+
+def check_chain_axis(smc: SMC, batch: Batch) -> None:
+    """With N = C, a parameter `[C]` would broadcast along the particles. Another N shows that."""
+    if smc.num_particles == len(batch.y) > 1:
+        targets = Filter(smc.model, smc.proposal, smc.twist)
+        targets.raises_on_faults = False
+        opening = replace(batch, lengths=batch.lengths.clamp(max=2))
+        with torch.random.fork_rng(devices=[]):
+            targets.run(opening, make_settings(num_particles=smc.num_particles + 1))

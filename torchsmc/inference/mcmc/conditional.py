@@ -1,0 +1,192 @@
+"""The conditional sweep, in which one particle follows a retained path."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchsmc.core.base.tree import choose
+from torchsmc.core.distributions.densities import log_density
+from torchsmc.core.filtering import model_calls
+from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.layer import SMC
+from torchsmc.core.filtering.model_calls import Particles
+from torchsmc.core.filtering.parts import WeightedProposal
+from torchsmc.core.interface.resampling import Multinomial, Resampler
+from torchsmc.core.interface.result import Result
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.settings import Settings, positive_int
+from torchsmc.inference.common.paths import (
+    Path,
+    PathDensity,
+    PathFilter,
+    check_state_shape,
+    choose_index,
+    draw_path,
+    forward_settings,
+    is_markov,
+)
+from torchsmc.inference.mcmc.conditional_resampling import has_conditional_form, resample_keeping
+
+# Without the Markov property each draw of an ancestor reads the whole rest of the sequence.
+_ANCESTOR_DRAWS = 16
+_START_PARTICLES = 512
+_START_PARTICLE_STEPS = 2**22
+_START_ATTEMPTS = 20
+
+
+class Retaining(NamedTuple):
+    """Particles, and which one in each sequence is on the retained path."""
+
+    particles: Particles
+    retained: Tensor  # [B, N]
+
+
+class ConditionalFilter(PathFilter):
+    """Takes the path and a flag `[B, T]` for the sequences that retain it from its extra data.
+
+    After resampling, the retained path goes on from one of the offspring of its last particle.
+    With ancestor sampling it goes on from any particle, by w · p(rest of the path | past) / ψ.
+    """
+
+    def __init__(
+        self, smc: SMC, ancestor_sampling: bool, future: PathDensity | None, stride: int
+    ) -> None:
+        super().__init__(smc.model, smc.proposal, smc.twist)
+        self.ancestor_sampling = ancestor_sampling
+        self.future, self.stride = future, stride
+        self.offset = int(torch.randint(stride, ())) if stride > 1 else 0
+
+    def start(self, step: Step) -> tuple[Retaining, Tensor]:  # type: ignore[override]
+        retained, step = self._retain(step.t.new_zeros(step.shape, dtype=step.dtype), step)
+        particles, gain = super().start(step)
+        return Retaining(particles, retained), gain
+
+    def extend(self, cloud: Retaining, step: Step) -> tuple[Retaining, Tensor]:  # type: ignore[override]
+        log_chances = self._log_chances(cloud, step)
+        retained, step = self._retain(log_chances, step)
+        particles, gain = super().extend(cloud.particles, step)
+        return Retaining(particles, retained), gain.where(~log_chances.isnan(), math.nan)
+
+    def view(self, cloud: Retaining) -> Tensor:  # type: ignore[override]
+        return cloud.particles.x
+
+    def choose_ancestors(self, resampler: Resampler, log_weights: Tensor, step: Step) -> Tensor:
+        kept = step.previous.particles.retained.long().argmax(1, keepdim=True)
+        ancestors = resample_keeping(resampler, log_weights, kept, step.noise)
+        conditional = step.data["extra"]["conditional"]
+        if conditional is None:
+            return ancestors
+        return ancestors.where(conditional, resampler(log_weights, step.noise))
+
+    def draw(self, proposal: Distribution, step: Step) -> Tensor:
+        check_state_shape(step.data["extra"]["path"]["x"], proposal)
+        return self._pin("x", super().draw(proposal, step), step)
+
+    def complete(self, likelihood: Distribution, step: Step) -> Tensor:
+        return self._pin("y", super().complete(likelihood, step), step)
+
+    def _pin(self, part: str, drawn: Tensor, step: Step) -> Tensor:
+        given = step.data["extra"]["path"].get(part)
+        if given is None:
+            return drawn
+        return choose(step.data["pinned"], given.to(drawn.dtype).expand_as(drawn), drawn)
+
+    def _retain(self, log_chances: Tensor, step: Step) -> tuple[Tensor, Step]:
+        place = choose_index(log_chances, step.noise.uniform((step.shape[0], 1)))
+        retained = torch.arange(step.shape[1], device=place.device) == place
+        conditional = step.data["extra"]["conditional"]
+        pinned = retained if conditional is None else retained & conditional
+        return retained, replace(step, data={**step.data, "pinned": pinned})
+
+    def _log_chances(self, cloud: Retaining, step: Step) -> Tensor:
+        """For each resampled particle, the log chance that the retained path goes on from it."""
+        particles, previous = cloud.particles, step.previous
+        if not self.ancestor_sampling or (self.stride > 1 and step.t % self.stride != self.offset):
+            return torch.zeros_like(previous.log_weights).where(cloud.retained, -math.inf)
+        log_chances = previous.log_weights.masked_fill(previous.resampled[:, None], 0)
+        if particles.log_twist is not None:
+            log_chances = log_chances - particles.log_twist
+        if self.future is not None:
+            return log_chances + self.future.log_future(particles, int(step.t))
+        prior = model_calls.prior_of(particles.past, self.bind(step), particles.x.shape[2:])
+        return log_chances + log_density(prior, step.data["extra"]["path"]["x"])
+
+
+class PathSampler:
+    """Sweeps of a layer over one batch, with or without a retained path."""
+
+    def __init__(
+        self,
+        smc: SMC,
+        batch: Batch,
+        *,
+        ancestor_sampling: bool = False,
+        ancestor_stride: int | None = None,
+    ) -> None:
+        self.smc, self.batch, self.ancestor_sampling = smc, batch, ancestor_sampling
+        self.settings = forward_settings(smc)
+        if not has_conditional_form(self.settings.resampler):
+            self.settings = replace(self.settings, resampler=Multinomial())
+        if isinstance(smc.proposal, WeightedProposal):
+            raise ValueError(
+                f"{type(smc.proposal).__name__} has no density, so it cannot weigh a retained "
+                f"path. Use another proposal, or pimh."
+            )
+        if ancestor_stride is None:
+            ancestor_stride = math.ceil(int(batch.lengths.max()) / _ANCESTOR_DRAWS)
+        self.reads_future = ancestor_sampling and not is_markov(smc.model)
+        stride = positive_int(ancestor_stride, "ancestor_stride")
+        self.stride = stride if self.reads_future else 1
+
+    def sweep(
+        self, reference: Path | None = None, conditional: Tensor | None = None
+    ) -> tuple[Path, Tensor]:
+        """A new path and log Ẑ `[B]`. Sequences where `conditional [B]` is False retain nothing."""
+        out = self._run(reference, conditional, history=True)
+        return draw_path(out), out.log_z
+
+    def log_z(self, reference: Path | None = None) -> Tensor:
+        """log Ẑ `[B]` alone."""
+        return self._run(reference, None, history=False).log_z
+
+    def first_path(self) -> Path:
+        """A path near the posterior, from a sweep with more particles than a chain needs."""
+        affordable = min(_START_PARTICLES, _START_PARTICLE_STEPS // self.batch.t.numel())
+        size = max(affordable, self.settings.num_particles)
+        settings = replace(self.settings, num_particles=size, compiled=False)
+        return living_path(self.smc, self.batch, settings)[0]
+
+    def _run(self, reference: Path | None, conditional: Tensor | None, history: bool) -> Result:
+        smc, batch, settings = self.smc, self.batch, self.settings
+        if reference is None:
+            targets = PathFilter(smc.model, smc.proposal, smc.twist)
+            return targets.run(batch, settings, history=history)
+        future = None
+        if self.reads_future:
+            future = PathDensity.of_one(batch, reference, compiled=settings.compiled)
+            settings = replace(settings, compiled=False)  # A sweep inside a step cannot be traced.
+        flags = None if conditional is None else conditional[:, None].expand_as(batch.t)
+        targets = ConditionalFilter(smc, self.ancestor_sampling, future, self.stride)
+        extra = {"path": reference, "conditional": flags}
+        return targets.run(batch, settings, extra=extra, history=history)
+
+
+def living_path(smc: SMC, batch: Batch, settings: Settings) -> tuple[Path, Tensor]:
+    """A path and its log Ẑ for each sequence, from the first sweep in which that has weight."""
+    targets, found = PathFilter(smc.model, smc.proposal, smc.twist), None
+    for _ in range(_START_ATTEMPTS):
+        out = targets.run(batch, settings, history=True)
+        latest = draw_path(out), out.log_z
+        found = latest if found is None else choose(found[1] > -math.inf, found, latest)
+        if (found[1] > -math.inf).all():
+            return found
+    sequence = int(found[1].argmin())  # type: ignore[index]
+    step = int(out.log_z_steps[sequence].argmin())
+    raise ValueError(
+        f"No path to start from: in {_START_ATTEMPTS} sweeps every particle of sequence {sequence} "
+        f"lost its weight, lastly at step {step}. Use more particles or a better proposal."
+    )

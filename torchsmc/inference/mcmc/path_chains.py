@@ -1,0 +1,235 @@
+"""Markov chains on the paths of a model whose parameters are known."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmc.core.base.tree import choose
+from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.layer import SMC
+from torchsmc.inference.common.paths import (
+    Path,
+    PathDensity,
+    PathFilter,
+    batch_for,
+    checked_path,
+    draw_path,
+    forward_settings,
+    imputes,
+)
+from torchsmc.inference.common.saving import FilePath, fingerprint
+from torchsmc.inference.mcmc.chain_loop import ChainState, Plan, Transition, run_chains
+from torchsmc.inference.mcmc.chains import Chains
+from torchsmc.inference.mcmc.conditional import PathSampler, living_path
+
+
+@dataclass(frozen=True)
+class ConditionalDraw:
+    """What `conditional_smc` returns.
+
+    Attributes:
+        trajectory: `[B, T, *state]`, zero in padding.
+        log_z: `[B]`. If the reference is a draw from the posterior, then E[1 / Ẑ] = 1 / Z.
+
+    Example:
+        >>> import torchsmc
+        >>> smc = torchsmc.SMC(torchsmc.models.LinearGaussian(), num_particles=8)
+        >>> x, y = smc.model.simulate(2, 5)
+        >>> torchsmc.inference.conditional_smc(smc, y, x).log_z.shape
+        torch.Size([2])
+    """
+
+    trajectory: Tensor
+    log_z: Tensor
+
+
+@torch.no_grad()
+def conditional_smc(
+    smc: SMC,
+    y: Tensor,
+    reference: Tensor,
+    *,
+    ancestor_sampling: bool = True,
+    ancestor_stride: int | None = None,
+    lengths: Tensor | None = None,
+    inputs: Tensor | None = None,
+    mask: Tensor | None = None,
+) -> ConditionalDraw:
+    """One step of `iterated_csmc` from `reference [B, T, *state]`, for a Gibbs sampler of your own.
+
+    If the reference is a draw from p(x₁:T | y₁:T), so is the result, at any number of particles.
+
+    Example:
+        >>> import torchsmc
+        >>> smc = torchsmc.SMC(torchsmc.models.LinearGaussian(), num_particles=8)
+        >>> x, y = smc.model.simulate(2, 5)
+        >>> torchsmc.inference.conditional_smc(smc, y, x).trajectory.shape
+        torch.Size([2, 5, 1])
+    """
+    batch = batch_for(smc, y, lengths, inputs, mask)
+    sampler = PathSampler(
+        smc, batch, ancestor_sampling=ancestor_sampling, ancestor_stride=ancestor_stride
+    )
+    path, log_z = sampler.sweep(possible_path(reference, "reference", batch))
+    return ConditionalDraw(path["x"], log_z)
+
+
+def iterated_csmc(
+    smc: SMC,
+    y: Tensor,
+    *,
+    num_samples: int,
+    ancestor_sampling: bool = True,
+    ancestor_stride: int | None = None,
+    num_warmup: int = 50,
+    thin: int = 1,
+    initial: Tensor | None = None,
+    lengths: Tensor | None = None,
+    inputs: Tensor | None = None,
+    mask: Tensor | None = None,
+    checkpoint: FilePath | None = None,
+    progress: bool = True,
+) -> Chains:
+    """Draw paths from p(x₁:T | y₁:T) by conditional SMC, one chain for each sequence.
+
+    Each iteration is a sweep in which one particle follows the last path. The chain is exact at
+    any N ≥ 2, with the layer's proposal, twist, threshold and resampler. A resampler without a
+    conditional form ("ssp", or your own) gives way to the multinomial one.
+
+    Args:
+        smc: The layer. `smc.compile()` speeds the chain up too.
+        y, lengths, inputs, mask: As for the layer. Repeat a sequence to run more chains on it.
+        num_samples: S. The result's `.samples` is `[B, S, T, *state]`, zero in padding.
+        ancestor_sampling: Let the retained path x′ change its past, to particle i's in proportion
+            to wⁱ p(x′ₜ:T, yₜ:T | pastⁱ) / ψⁱ. Without it the early steps hardly move.
+        ancestor_stride: For a model that is not Markov, that weight takes T − t steps, so it is
+            computed only every so many steps. The default is T / 16, rounded up.
+        num_warmup: Iterations to discard.
+        thin: Iterations for each draw that is kept.
+        initial: Paths `[B, T, *state]` to start from. By default a larger sweep draws them.
+        checkpoint: A file to save to as the chain runs. The same call resumes from it.
+        progress: Show a progress bar.
+
+    Example:
+        >>> import torchsmc
+        >>> smc = torchsmc.SMC(torchsmc.models.LinearGaussian(), num_particles=8)
+        >>> _, y = smc.model.simulate(2, 5)
+        >>> torchsmc.inference.iterated_csmc(smc, y, num_samples=10, num_warmup=5).samples.shape
+        torch.Size([2, 10, 5, 1])
+    """
+    plan = Plan(num_samples, num_warmup, thin, checkpoint, progress)
+    batch = batch_for(smc, y, lengths, inputs, mask)
+    sampler = PathSampler(
+        smc, batch, ancestor_sampling=ancestor_sampling, ancestor_stride=ancestor_stride
+    )
+    warn_if_immobile(smc.num_particles)
+    with torch.no_grad():
+        start = None if initial is None else possible_path(initial, "initial", batch)
+    return run_chains(_Conditional(sampler, start), plan)
+
+
+def pimh(
+    smc: SMC,
+    y: Tensor,
+    *,
+    num_samples: int,
+    num_warmup: int = 50,
+    thin: int = 1,
+    lengths: Tensor | None = None,
+    inputs: Tensor | None = None,
+    mask: Tensor | None = None,
+    checkpoint: FilePath | None = None,
+    progress: bool = True,
+) -> Chains:
+    """Particle independent Metropolis-Hastings, one chain for each sequence.
+
+    Each iteration draws a path from a fresh sweep, and accepts it with chance min(1, Ẑ′ / Ẑ). It
+    needs no transition density. The arguments and `.samples` are as for `iterated_csmc`.
+
+    Example:
+        >>> import torchsmc
+        >>> smc = torchsmc.SMC(torchsmc.models.LinearGaussian(), num_particles=32)
+        >>> _, y = smc.model.simulate(2, 5)
+        >>> torchsmc.inference.pimh(smc, y, num_samples=10, num_warmup=5).accepted.shape
+        torch.Size([2, 10])
+    """
+    plan = Plan(num_samples, num_warmup, thin, checkpoint, progress)
+    return run_chains(_Independent(smc, batch_for(smc, y, lengths, inputs, mask)), plan)
+
+
+def whole_path(x: Tensor, name: str, batch: Batch) -> Path:
+    """A user's states as a path, refused if the model has more that is latent."""
+    path = checked_path(x, name, batch)
+    if imputes(batch):
+        raise ValueError(
+            f"{type(batch.model).__name__} remembers draws of the missing observations, so {name} "
+            f"alone does not fix a path. Use data without gaps, or let iterated_csmc draw the path."
+        )
+    return path
+
+
+def possible_path(x: Tensor, name: str, batch: Batch) -> Path:
+    """`whole_path`, refused unless it has posterior mass."""
+    path = whole_path(x, name, batch)
+    impossible = PathDensity.of_one(batch, path, compiled=False).log_joint() == -math.inf
+    if impossible.any():
+        raise ValueError(f"{name} has zero density in sequence {int(impossible.nonzero()[0])}.")
+    return path
+
+
+def warn_if_immobile(num_particles: int) -> None:
+    """Warn that a conditional sweep of one particle returns its reference."""
+    if num_particles == 1:
+        warnings.warn("With one particle the path never moves. Use at least two.", stacklevel=3)
+
+
+def layer_identity(method: str, smc: SMC, batch: Batch) -> dict[str, Any]:
+    """What a checkpoint of a method on a fixed layer must have been saved with."""
+    tensors = [value for value in smc.state_dict().values() if isinstance(value, Tensor)]
+    return {
+        "method": method,
+        "num_particles": int(smc.num_particles),
+        "ess_threshold": float(smc.ess_threshold),
+        "data": fingerprint((batch.y, batch.mask, batch.inputs, batch.lengths)),
+        "weights": fingerprint(tensors),
+    }
+
+
+class _Conditional(Transition):
+    def __init__(self, sampler: PathSampler, initial: Path | None) -> None:
+        self.sampler, self.initial, self.device = sampler, initial, sampler.batch.y.device
+        self.identity = layer_identity("iterated_csmc", sampler.smc, sampler.batch)
+
+    def start(self) -> ChainState:
+        return self.initial or self.sampler.first_path()
+
+    def advance(self, state: ChainState, iteration: int) -> ChainState:
+        return self.sampler.sweep(state)[0]
+
+    def draw(self, state: ChainState) -> dict[str, Tensor]:
+        return {"samples": state["x"]}
+
+
+class _Independent(Transition):
+    def __init__(self, smc: SMC, batch: Batch) -> None:
+        self.smc, self.batch, self.device = smc, batch, batch.y.device
+        self.settings = forward_settings(smc)
+        self.identity = layer_identity("pimh", smc, batch)
+
+    def start(self) -> ChainState:
+        path, log_z = living_path(self.smc, self.batch, self.settings)
+        return {"samples": path["x"], "log_z": log_z, "accepted": log_z.isfinite()}
+
+    def advance(self, state: ChainState, iteration: int) -> ChainState:
+        targets = PathFilter(self.smc.model, self.smc.proposal, self.smc.twist)
+        out = targets.run(self.batch, self.settings, history=True)
+        accepted = torch.rand_like(out.log_z).log() < out.log_z - state["log_z"]
+        moved = choose(accepted, {"samples": draw_path(out)["x"], "log_z": out.log_z}, state)
+        return {**moved, "accepted": accepted}
+
+    def draw(self, state: ChainState) -> dict[str, Tensor]:
+        return state

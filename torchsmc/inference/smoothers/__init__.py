@@ -1,0 +1,1 @@
+"""Estimates of the states given later observations too."""

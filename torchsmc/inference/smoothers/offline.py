@@ -1,0 +1,280 @@
+"""Estimates of p(xₜ | y₁:T) that do not collapse onto a few ancestors as the genealogy does."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchsmc.core.base.noise import fresh_noise
+from torchsmc.core.base.tree import Tree, align, choose, take, tree_map
+from torchsmc.core.distributions.densities import log_density
+from torchsmc.core.filtering import model_calls
+from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.layer import SMC
+from torchsmc.core.filtering.model_calls import Particles
+from torchsmc.core.interface.result import Result, weighted_quantiles
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.checks import NumericalError, step_settings
+from torchsmc.core.stepping.settings import positive_int
+from torchsmc.inference.common.paths import (
+    Path,
+    PathDensity,
+    PathFilter,
+    batch_for,
+    draw_index,
+    forward_settings,
+    is_markov,
+)
+from torchsmc.inference.common.progress import progress_bar
+
+_PAIRS_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True)
+class Marginals:
+    """Weighted particles for each step by itself.
+
+    Attributes:
+        particles: `[B, T, N, *state]`, zero in padding.
+        log_weights: `[B, T, N]`, normalized.
+
+    Example:
+        >>> import torchsmc
+        >>> smc = torchsmc.SMC(torchsmc.models.LinearGaussian(), num_particles=32)
+        >>> out = smc(smc.model.simulate(2, 10)[1], history=True)
+        >>> torchsmc.inference.fixed_lag(out, lag=3).quantiles([0.05, 0.95]).shape
+        torch.Size([2, 2, 10, 1])
+    """
+
+    particles: Tensor
+    log_weights: Tensor
+
+    def mean(self) -> Tensor:
+        """`[B, T, *state]`."""
+        return self._average(self.particles)
+
+    def variance(self) -> Tensor:
+        """`[B, T, *state]`, entry by entry."""
+        return self._average((self.particles - self.mean().unsqueeze(2)).square())
+
+    def quantiles(self, levels: Sequence[float]) -> Tensor:
+        """`[len(levels), B, T, *state]`, entry by entry."""
+        return weighted_quantiles(self.particles, self.log_weights.exp(), levels)
+
+    def _average(self, values: Tensor) -> Tensor:
+        weights = align(self.log_weights.exp(), values)
+        return (weights * values.masked_fill(weights == 0, 0)).sum(2)
+
+
+def fixed_lag(out: Result, *, lag: int) -> Marginals:
+    """Estimate p(xₜ | y₁:ₜ₊lag) for each t, from a result with history, for any model.
+
+    Step t's particles are the ancestors of those `lag` steps later, and have their weights. A
+    lag of 0 is filtering. A longer one comes closer to p(xₜ | y₁:T), with fewer distinct particles.
+
+    Example:
+        >>> import torchsmc
+        >>> smc = torchsmc.SMC(torchsmc.models.RunningExample(), num_particles=32)
+        >>> out = smc(smc.model.simulate(2, 10)[1], history=True)
+        >>> torchsmc.inference.fixed_lag(out, lag=3).mean().shape
+        torch.Size([2, 10, 1])
+    """
+    if not hasattr(lag, "__index__") or lag < 0:
+        raise ValueError(f"lag must be a whole number of steps, not {lag!r}.")
+    log_weights = out.filtering_log_weights()
+    if out.history is None or out.history.ancestors is None:
+        raise ValueError("This gradient rule blends particles, so they have no ancestors.")
+    refuse_dead(out)
+    num_steps, size = log_weights.shape[1:]
+    steps = torch.arange(num_steps, device=log_weights.device)
+    index = torch.arange(size, device=steps.device).expand_as(log_weights).clone()
+    # Ancestors in padding are the identity, so a window may run past a sequence's own end.
+    for ahead in range(min(lag, num_steps - 1), 0, -1):
+        index[:, :-ahead] = out.history.ancestors[:, ahead:].gather(2, index[:, :-ahead])
+    ends = torch.minimum(steps + lag, out.lengths[:, None] - 1).clamp(min=0)
+    particles = out.history.particles
+    return Marginals(
+        particles.take_along_dim(align(index, particles), 2),
+        log_weights.take_along_dim(ends[..., None], 1),
+    )
+
+
+@torch.no_grad()
+def backward_sample(
+    smc: SMC,
+    y: Tensor,
+    *,
+    num_samples: int,
+    num_candidates: int | None = None,
+    lengths: Tensor | None = None,
+    inputs: Tensor | None = None,
+    mask: Tensor | None = None,
+    progress: bool = True,
+) -> Tensor:
+    """Draw S paths `[B, S, T, *state]` from p(x₁:T | y₁:T): filter forwards, then sample backwards.
+
+        xₜ = xₜⁱ  with chance  ∝  wₜⁱ f(xₜ₊₁ | xₜⁱ)
+
+    For a model that is not Markov, the density of the whole rest of the path stands in place of f,
+    and the call takes T² / 2 steps. Paths are equally weighted, and zero in padding. After
+    Ctrl-C their remaining steps follow the genealogy.
+
+    Args:
+        num_samples: S.
+        num_candidates: None weighs all N particles for each path, at a cost of S·N a step. With K,
+            the candidates are the path's own ancestor and K − 1 draws by the filter's weights.
+            That has the same limit, costs S·K, and needs no bound on f. Try 8.
+
+    Example:
+        >>> import torchsmc
+        >>> smc = torchsmc.SMC(torchsmc.models.LinearGaussian(), num_particles=32)
+        >>> _, y = smc.model.simulate(2, 10)
+        >>> torchsmc.inference.backward_sample(smc, y, num_samples=5, num_candidates=8).shape
+        torch.Size([2, 5, 10, 1])
+    """
+    batch = batch_for(smc, y, lengths, inputs, mask)
+    num_samples = positive_int(num_samples, "num_samples")
+    if num_candidates is not None:
+        positive_int(num_candidates, "num_candidates")
+    settings = forward_settings(smc)
+    out = _Remembering(smc.model, smc.proposal, smc.twist).run(batch, settings, history=True)
+    refuse_dead(out)
+    backward = _Backward(out, batch, num_samples, settings.compiled)
+    done = int(batch.lengths.max()) - 1
+    backward.fill(done, backward.last)
+    try:
+        with progress_bar("backward_sample", done, shown=progress) as bar:
+            while done:
+                backward.fill(done - 1, backward.parents(done - 1, num_candidates))
+                done -= 1
+                bar.update()
+    except KeyboardInterrupt:
+        warnings.warn(
+            f"backward_sample was interrupted: before step {done} the paths follow the genealogy.",
+            stacklevel=1,
+        )
+        for t in reversed(range(done)):
+            backward.fill(t, backward.ancestors_at(t))
+    x = backward.paths["x"]
+    return x.masked_fill(~align(batch.valid, x), 0).transpose(1, 2)
+
+
+def transition_density(x: Tensor, x_next: Tensor, step: Step) -> Tensor:
+    """log f(x_next | x) of a Markov model, where `x` is `[B, K, *]` and K need not be N."""
+    step = replace(step, shape=(len(x), x.shape[1]))
+    prior = model_calls.prior_of(x, step, x.shape[2:])
+    return model_calls.flag_invalid(log_density(prior, x_next), prior)
+
+
+class _Remembering(PathFilter):
+    """Keeps each step's memories too."""
+
+    def absorb(self, x: Tensor, likelihood: Distribution, past: Tree, step: Step) -> Particles:
+        particles = super().absorb(x, likelihood, past, step)
+        if not is_markov(self.model):
+            step.record("memory", particles.past)
+        return particles
+
+
+class _Backward:
+    """S paths `[B, T, S, *]`, filled in from the end."""
+
+    def __init__(self, out: Result, batch: Batch, num_samples: int, compiled: bool) -> None:
+        assert out.history is not None and out.history.ancestors is not None
+        self.batch, self.compiled = batch, compiled
+        self.log_weights, self.ancestors = out.filtering_log_weights(), out.history.ancestors
+        self.cloud = Particles(out.history.particles, out.records.get("memory"))
+        self.parts: Path = {"x": self.cloud.x} | {n: v for n, v in out.records.items() if n == "y"}
+        self.last = draw_index(out.log_weights, num_samples)
+        self.indices: dict[int, Tensor] = {}
+        self.paths = tree_map(
+            lambda part: part[:, :, :1].repeat_interleave(num_samples, 2), self.parts
+        )
+
+    def fill(self, t: int, parents: Tensor) -> None:
+        """Set step t of the paths. A sequence that ends here takes its final draw."""
+        self.indices[t] = choose(t + 1 < self.batch.lengths, parents, self.last)
+        for name, part in self.parts.items():
+            self.paths[name][:, t] = take(part[:, t], self.indices[t])
+
+    def ancestors_at(self, t: int) -> Tensor:
+        """For each path, the particle `[B, S]` of step t that its next state descends from."""
+        return self.ancestors[:, t + 1].gather(1, self.indices[t + 1])
+
+    def parents(self, t: int, num_candidates: int | None) -> Tensor:
+        """For each path, a particle `[B, S]` of step t."""
+        batch_size, num_samples = self.last.shape
+        log_weights = self.log_weights[:, t]
+        count = num_candidates or log_weights.shape[1]
+        chosen = []
+        numbers = torch.arange(num_samples, device=log_weights.device)
+        for paths in numbers.split(
+            max(_PAIRS_AT_ONCE // self.cloud.x[:, t, :1].numel() // count, 1)
+        ):
+            shape = batch_size, len(paths), count
+            if num_candidates is None:
+                candidates = torch.arange(count, device=paths.device).expand(shape)
+                log_chances = log_weights[:, None] + self._log_links(t, paths, None)
+            else:
+                candidates = draw_index(log_weights, len(paths) * count).reshape(shape)
+                candidates[..., 0] = self.ancestors_at(t)[:, paths]
+                log_chances = self._log_links(t, paths, candidates)
+            self._refuse_faults(log_chances, t)
+            place = draw_index(log_chances.flatten(0, 1)).reshape(*shape[:2], 1)
+            chosen.append(candidates.gather(2, place)[..., 0])
+        return torch.cat(chosen, 1)
+
+    def _log_links(self, t: int, paths: Tensor, candidates: Tensor | None) -> Tensor:
+        """The log density `[B, S, K]` of each path's rest after each candidate; None is all."""
+        batch, cloud = self.batch, tree_map(lambda leaf: leaf[:, t], self.cloud)
+        batch_size, size = cloud.x.shape[:2]
+        shape = batch_size, len(paths), size if candidates is None else candidates.shape[2]
+        if not is_markov(batch.model):
+            if candidates is None:
+                candidates = torch.arange(size, device=paths.device).expand(shape)
+            rest = tree_map(lambda part: part[:, :, paths], self.paths)
+            density = PathDensity(batch, rest, compiled=self.compiled)
+            return density.log_future(take(cloud, candidates.flatten(1)), t + 1).reshape(shape)
+        x_next = self.paths["x"][:, t + 1, paths]
+        with step_settings(batch.dtype):
+            if candidates is None:
+                # With the paths on a leading axis, the model runs on N states and not on S·N.
+                x_next = x_next.transpose(0, 1).unsqueeze(2)
+                links = transition_density(cloud.x, x_next, self._step(t + 1))
+                return links.transpose(0, 1).expand(shape)
+            x, x_next = take(cloud.x, candidates.flatten(1)), x_next.repeat_interleave(shape[2], 1)
+            return transition_density(x, x_next, self._step(t + 1)).reshape(shape)
+
+    def _step(self, t: int) -> Step:
+        batch = self.batch
+        return Step(
+            t=batch.t[0, t],
+            shape=self.last.shape,  # type: ignore[arg-type]
+            dtype=batch.dtype,
+            noise=fresh_noise(batch.dtype, batch.y.device),
+            inputs=tree_map(lambda inputs: inputs[:, t, None], batch.inputs),
+            model=batch.model,
+        )
+
+    def _refuse_faults(self, log_chances: Tensor, t: int) -> None:
+        faulty = ~(log_chances < torch.inf).flatten(1).all(1) & (t + 1 < self.batch.lengths)
+        if faulty.any():
+            raise NumericalError(
+                f"{self.batch.model._written_as('prior', False)} gave no finite density at step "
+                f"{t + 1} of sequence {int(faulty.nonzero()[0])}. If a part of the state has no "
+                f"noise, use fixed_lag, which needs no density."
+            )
+
+
+def refuse_dead(out: Result) -> None:
+    """Raise if some sequence has no particle with weight."""
+    dead = (out.log_z_steps == -torch.inf).nonzero()
+    if len(dead):
+        sequence, step = dead[0].tolist()
+        raise ValueError(
+            f"Every particle of sequence {sequence} lost its weight at step {step}, so there is "
+            f"nothing to smooth. Use more particles or a better proposal."
+        )

@@ -1,0 +1,135 @@
+"""Smoothing of sums over time while the filter runs, in memory that does not grow with T."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchsmc.core.base.tree import align, take
+from torchsmc.core.filtering.filter import Filter
+from torchsmc.core.filtering.layer import SMC
+from torchsmc.core.filtering.model_calls import Particles
+from torchsmc.core.interface.step import Step
+from torchsmc.core.stepping.checks import NumericalError
+from torchsmc.core.stepping.settings import positive_int
+from torchsmc.inference.common.paths import batch_for, choose_index, forward_settings, is_markov
+from torchsmc.inference.smoothers.offline import refuse_dead, transition_density
+
+Term: TypeAlias = Callable[[Tensor | None, Tensor, Step], Tensor]
+
+
+@torch.no_grad()
+def paris(
+    smc: SMC,
+    y: Tensor,
+    term: Term,
+    *,
+    num_candidates: int = 8,
+    lengths: Tensor | None = None,
+    inputs: Tensor | None = None,
+    mask: Tensor | None = None,
+) -> Tensor:
+    """Estimate E[Σₛ≤ₜ h(xₛ₋₁, xₛ) | y₁:ₜ] at every t, as `[B, T, *]`, for a Markov model (PaRIS).
+
+    Each particle carries its sum, τₜⁱ = Σₖ ωₖ (τₜ₋₁ᵏ + h(xₜ₋₁ᵏ, xₜⁱ)) with ωₖ ∝ f(xₜⁱ | xₜ₋₁ᵏ). The
+    candidates k are its own ancestor and draws by the filter's weights, so a step costs N·K. The
+    variance grows like T, where summing along the genealogy gives T².
+
+    Args:
+        term: h, as `term(previous, x, step)` from states `[B, M, *state]` to `[B, M, *]`, for any
+            M. `previous` is None at the first step. `step` has `t`, `y`, `mask` and `inputs`.
+        num_candidates: K.
+
+    Example:
+        >>> import torchsmc
+        >>> smc = torchsmc.SMC(torchsmc.models.LinearGaussian(), num_particles=32)
+        >>> def lagged_product(previous, x, step):
+        ...     return 0 * x if previous is None else previous * x
+        >>> torchsmc.inference.paris(smc, smc.model.simulate(2, 10)[1], lagged_product).shape
+        torch.Size([2, 10, 1])
+    """
+    batch = batch_for(smc, y, lengths, inputs, mask)
+    if not is_markov(smc.model):
+        raise ValueError(
+            f"paris needs a StateSpaceModel, which {type(smc.model).__name__} is not. "
+            f"Use backward_sample or fixed_lag."
+        )
+    targets = _Summing(smc, term, positive_int(num_candidates, "num_candidates"))
+    out = targets.run(batch, forward_settings(smc))
+    refuse_dead(out)
+    estimates = out.records["estimate"]
+    if estimates.isnan().any():
+        sequence, step = estimates.isnan().nonzero()[0, :2].tolist()
+        method = smc.model._written_as("prior", False)
+        raise NumericalError(
+            f"term or the density of {method} gave NaN at step {step} of sequence {sequence}."
+        )
+    return estimates
+
+
+class _Sums(NamedTuple):
+    particles: Particles
+    sums: Tensor  # [B, N, *]
+
+
+class _Summing(Filter):
+    def __init__(self, smc: SMC, term: Term, num_candidates: int) -> None:
+        super().__init__(smc.model, smc.proposal, smc.twist)
+        self.term, self.num_candidates = term, num_candidates
+
+    def start(self, step: Step) -> tuple[_Sums, Tensor]:  # type: ignore[override]
+        particles, gain = super().start(step)
+        sums = self._term(None, particles.x, self.bind(step))
+        return self._recorded(_Sums(particles, sums), gain, step), gain
+
+    def extend(self, cloud: _Sums, step: Step) -> tuple[_Sums, Tensor]:  # type: ignore[override]
+        particles, gain = super().extend(cloud.particles, step)
+        (batch_size, size), count = step.shape, self.num_candidates
+        before, log_weights, resampled = step.previous
+        uniform = step.noise.uniform((batch_size, size * (count - 1)))
+        drawn = choose_index(_untwisted(log_weights, before.particles), uniform)
+
+        def candidates(own: Tensor, everyone: Tensor) -> Tensor:
+            return torch.cat([own, take(everyone, drawn)], 1)
+
+        x = torch.cat([particles.x] * count, 1)
+        previous, bound = candidates(cloud.particles.x, before.particles.x), self.bind(step)
+        terms = self._term(previous, x, bound)
+        if terms.shape[2:] != cloud.sums.shape[2:]:
+            raise ValueError(
+                f"term gave values of shape {tuple(cloud.sums.shape[2:])} at the first step and "
+                f"{tuple(terms.shape[2:])} later. Return zeros where there is nothing to add."
+            )
+        sums = (candidates(cloud.sums, before.sums) + terms).unflatten(1, (count, size))
+        links = transition_density(previous, x, bound).unflatten(1, (count, size))
+        log_weights = log_weights.masked_fill(resampled[:, None], 0) + gain
+        return self._recorded(_Sums(particles, _average(sums, links)), log_weights, step), gain
+
+    def view(self, cloud: _Sums) -> Tensor:  # type: ignore[override]
+        return cloud.particles.x
+
+    def _term(self, previous: Tensor | None, x: Tensor, step: Step) -> Tensor:
+        shape = len(x), x.shape[1]
+        value = self.term(previous, x, replace(step, shape=shape))
+        if not isinstance(value, Tensor) or value.shape[:2] != shape:
+            found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
+            raise ValueError(f"term must return a tensor that begins with {shape}, not {found}.")
+        return value.to(torch.promote_types(step.dtype, torch.float32))
+
+    def _recorded(self, cloud: _Sums, log_weights: Tensor, step: Step) -> _Sums:
+        log_weights = _untwisted(log_weights.expand(step.shape), cloud.particles)
+        step.record("estimate", _average(cloud.sums, log_weights))
+        return cloud
+
+
+def _untwisted(log_weights: Tensor, particles: Particles) -> Tensor:
+    return log_weights if particles.log_twist is None else log_weights - particles.log_twist
+
+
+def _average(values: Tensor, log_weights: Tensor) -> Tensor:
+    """The weighted mean along axis 1, to which values without weight add nothing, even NaN."""
+    weights = log_weights.softmax(1).masked_fill(log_weights == -torch.inf, 0)
+    weights = align(weights, values)
+    return (weights * values.masked_fill(weights == 0, 0)).sum(1).to(values.dtype)

@@ -1,0 +1,1 @@
+"""Proposals that are derived from the model."""

@@ -1,0 +1,5 @@
+"""Proposals that are trained."""
+
+from torchsmc.moved import old_attributes
+
+__getattr__ = old_attributes(__name__)

@@ -1,0 +1,5 @@
+"""From data to batches."""
+
+from torchsmc.moved import old_attributes
+
+__getattr__ = old_attributes(__name__)

@@ -1,0 +1,5 @@
+"""A job from start to end."""
+
+from torchsmc.moved import old_attributes
+
+__getattr__ = old_attributes(__name__)

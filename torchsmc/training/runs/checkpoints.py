@@ -1,0 +1,167 @@
+"""The checkpoint format, and a stored run opened for use."""
+
+import functools
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmc import SMC
+from torchsmc.core.base.files import save_atomically
+from torchsmc.data import Series, Standardizer, read_series
+from torchsmc.training.config.building import explained
+from torchsmc.training.config.layers import build_data, build_layer, variant
+from torchsmc.training.datamodules.sequences import Sequences
+from torchsmc.training.runs.folder import RunFolder
+from torchsmc.training.runs.standardized import in_data_units
+
+# Raise this when the layout changes, and add a file of the new version to the tests' fixtures.
+FORMAT_VERSION = 1
+
+
+def write_checkpoint(path: Path, content: Mapping[str, Any]) -> None:
+    """Write a checkpoint atomically, unless a weight is NaN."""
+    for name, value in content["state_dict"].items():
+        if isinstance(value, Tensor) and value.isnan().any():
+            raise FloatingPointError(f"{name} holds NaN, so {path} is left as it was")
+    save_atomically(path, {"format_version": FORMAT_VERSION, **content})
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """Read a checkpoint as plain data: nothing in the file can run code."""
+    content = read_plain(path)
+    if not isinstance(content, dict) or "format_version" not in content:
+        raise ValueError(f"{path} is no torchsmc checkpoint: it has no format_version")
+    if content["format_version"] != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {content['format_version']}, and this torchsmc reads "
+            f"version {FORMAT_VERSION}; upgrade torchsmc"
+        )
+    return content
+
+
+def read_plain(path: Path) -> Any:
+    """``torch.load`` for tensors and plain containers only."""
+    with path.open("rb") as file:
+        try:
+            return torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:  # A damaged pickle can fail in any way at all.
+            raise ValueError(f"{path} is damaged, or holds more than plain data") from error
+
+
+def find_checkpoint(path: Path) -> Path:
+    """The file itself, or a run folder's best checkpoint."""
+    folder = RunFolder(path)
+    for candidate in (folder.path, folder.best, folder.last):
+        if candidate.is_file():
+            return candidate
+    problem = "holds no checkpoints/best.ckpt" if folder.path.is_dir() else "does not exist"
+    raise FileNotFoundError(f"{path} {problem}; give a run folder or a checkpoint")
+
+
+def layer_weights(checkpoint: Mapping[str, Any]) -> dict[str, Tensor]:
+    """The layer's ``state_dict``, without the objective's."""
+    state = checkpoint["state_dict"]
+    return {name.removeprefix("smc."): state[name] for name in state if name.startswith("smc.")}
+
+
+def read_stored_series(folder: RunFolder) -> Series | None:
+    """The table that a run read, if its folder has it."""
+    return Series.from_dict(read_plain(folder.data)) if folder.data.is_file() else None
+
+
+class Run:
+    """A stored run: its config, its layer and its data. ``open_run`` makes one.
+
+    Attributes:
+        config: The resolved config, as plain dicts.
+        dims: The sizes that were measured on the data and the model.
+        columns: The names of the observed columns; None for simulated data.
+        step: After how many steps the weights were taken.
+        folder: The run folder; for a checkpoint on its own, the folder that it is in.
+
+    Example:
+        >>> run = open_run("runs/sales")  # doctest: +SKIP
+        >>> run.layer(num_particles=1000)(run.parts()["test"].y).log_z  # doctest: +SKIP
+    """
+
+    def __init__(self, path: Path, allow: Iterable[str]) -> None:
+        file = find_checkpoint(path)
+        self._checkpoint = read_checkpoint(file)
+        self._allow = (allow,) if isinstance(allow, str) else tuple(allow)
+        self._in_run_folder = file.resolve().parent.name == "checkpoints"
+        self.folder = file.resolve().parents[1] if self._in_run_folder else file.parent
+        self.config: dict[str, Any] = self._checkpoint["config"]
+        self.dims: dict[str, Any] = self.config["dims"]
+        self.columns: list[str] | None = self._checkpoint["columns"]
+        self.step: int = self._checkpoint["global_step"]
+
+    def layer(self, num_particles: int | None = None, *, bootstrap: bool = False) -> SMC:
+        """A new copy of the trained layer, in eval mode, that takes data in its own units."""
+        smc = build_layer(self.config, allow=self._allow)
+        with explained("the stored weights do not fit the classes as they are now"):
+            smc.load_state_dict(layer_weights(self._checkpoint))
+        stored = self._checkpoint["standardization"]
+        smc = in_data_units(smc, None if stored is None else Standardizer(**stored))
+        return variant(smc, num_particles=num_particles, bootstrap=bootstrap).eval()
+
+    @functools.cached_property
+    def _data(self) -> Any:
+        data = build_data(self.config["data"], self.config["dtype"], allow=self._allow)
+        if self._in_run_folder:
+            data.series = read_stored_series(RunFolder(self.folder))
+        return data
+
+    def parts(self) -> dict[str, Sequences]:
+        """The parts "train", "val" and "test" that the run had, as the layer takes them."""
+        return {name: self._cast(part) for name, part in self._data.load().items()}
+
+    def read(self, path: str | os.PathLike[str] | None = None) -> Series:
+        """The run's own table, or another file read with the run's options."""
+        if self.columns is not None:
+            stored = self._data.series if path is None else None
+            return self._data.read(path) if stored is None else stored
+        if path is None:
+            raise ValueError("this run was trained on simulated data, so it has no table")
+        return read_series(path, dtype=torch.float64)
+
+    def prepare(self, series: Series) -> Sequences:
+        """A table after the run's declared transform, as the layer takes it."""
+        found = series.values.shape[-1], 0 if series.inputs is None else series.inputs.shape[-1]
+        wanted = self.dims["observation"], self.dims["inputs"]
+        if found != wanted:
+            raise ValueError(
+                f"the run takes {wanted[0]} value and {wanted[1]} input columns, but the table "
+                f"has {found[0]} and {found[1]}"
+            )
+        if self.columns is None:
+            return self._cast(Sequences.of(series.values, series.lengths, series.inputs))
+        return self._cast(self._data.prepare(series))
+
+    def _cast(self, sequences: Sequences) -> Sequences:
+        dtype = getattr(torch, self.config["dtype"])
+        return sequences.cast(dtype, tuple(self.dims["observation_shape"]))
+
+
+def open_run(path: str | os.PathLike[str], *, allow: Iterable[str] = ()) -> Run:
+    """Open a run folder at its best checkpoint, or a checkpoint on its own.
+
+    Args:
+        path: The folder or the file.
+        allow: Dotted names of your own classes, or of their modules, that the run may build.
+            Without them, only parts of torchsmc and of ``torch.nn`` are built.
+
+    Example:
+        >>> open_run("no/such/run")
+        Traceback (most recent call last):
+        FileNotFoundError: no/such/run does not exist; give a run folder or a checkpoint
+    """
+    return Run(Path(path), allow)
+
+
+def load(path: str | os.PathLike[str], *, allow: Iterable[str] = ()) -> SMC:
+    """The trained layer of a run folder or a checkpoint; this is ``torchsmc.load``."""
+    return open_run(path, allow=allow).layer()

@@ -1,0 +1,117 @@
+"""From a composed config to a resolved one: read the data, measure the model, fill in ``dims``."""
+
+import copy
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from omegaconf import DictConfig, OmegaConf
+
+from torchsmc.data import Series, Standardizer
+from torchsmc.training.config.building import ConfigError, check_keys
+from torchsmc.training.config.layers import PARTS, Measures, build_data, build_part, measure
+from torchsmc.training.config.schema import Settings, require, split
+from torchsmc.training.datamodules.sequences import Sequences
+from torchsmc.training.datamodules.sources import FileData, SequenceData
+from torchsmc.training.runs.folder import escaped
+
+GROUPS = ("data", *PARTS, "objective", "smc", "optimizer", "trainer")
+_OTHER_KEYS = ("output_dir", "resume", "start_from", "learn_model", "dims", "choices")
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """All that follows from the config and the data, before any weight is trained.
+
+    Attributes:
+        config: Resolved, as plain dicts.
+        parts: In the data's units, in the model's shape and the job's dtype.
+        training: The training part as the layer that is trained sees it: standardized, if at all.
+    """
+
+    config: dict[str, Any]
+    settings: Settings
+    data: SequenceData
+    series: Series | None
+    parts: dict[str, Sequences]
+    training: Sequences
+    standardizer: Standardizer | None
+
+
+def prepare(composed: DictConfig, series: Series | None = None) -> Prepared:
+    """Resolve a config. ``series`` is the table of a resumed run, which is not read again."""
+    config = copy.deepcopy(composed)
+    names = [field.name for field in dataclasses.fields(Settings)]
+    known = (*GROUPS, *_OTHER_KEYS, *names)
+    check_keys(map(str, config), known, "")
+    for key in known:
+        if key != "choices" and key not in config:
+            raise ConfigError(f"the key {key} is missing; start a config with `defaults: [train]`")
+    settings, _ = split(Settings, {name: _plain(config, name) for name in names})
+
+    if "dim" in config.data:  # Simulated data comes from a model that asks for these already.
+        config.dims.update(observation=config.data.dim, inputs=0, steps=config.data.num_steps)
+        _build_model(config)  # so that a fault is reported under `model`, and not `data.model`
+    config.data = escaped(_plain(config, "data"))  # as it is now, whatever `dims` becomes
+    data = build_data(_plain(config, "data"), settings.dtype, allow=None)
+    require(isinstance(data, SequenceData), "data", type(data).__name__, "a SequenceData")
+    if isinstance(data, FileData):
+        data.series = series
+    if config.learn_model == "auto":
+        config.learn_model = isinstance(data, FileData)
+    learns = config.learn_model
+    require(isinstance(learns, bool), "learn_model", learns, "true, false or auto")
+    raw = data.load()
+    series = data.series if isinstance(data, FileData) else None
+
+    train = raw["train"]
+    config.dims.update(
+        observation=train.y.shape[2:].numel(),
+        inputs=0 if train.inputs is None else train.inputs.shape[2:].numel(),
+        steps=min(train.y.shape[1], data.window or train.y.shape[1]),
+    )
+    measures = measure(_build_model(config), train.inputs, settings.dtype)
+    shape = measures.observation_shape
+    if math.prod(shape) != config.dims.observation:
+        raise ConfigError(
+            f"the model emits {math.prod(shape)} values a step, but the data has "
+            f"{config.dims.observation}; size the model by ${{dims.observation}}, or choose "
+            "columns with data.read.columns"
+        )
+    config.dims.update(observation_shape=list(shape), state=measures.state, past=measures.past)
+    resolved = {str(key): _plain(config, str(key)) for key in config}
+
+    dtype = getattr(torch, settings.dtype)
+    standardizer = None
+    if series is not None and _standardizes(data, resolved["model"]["_target_"], measures):
+        fitted = Standardizer.fit(Series(train.y, train.lengths, series.columns, series.ids))
+        train = dataclasses.replace(train, y=fitted(train.y))
+        standardizer = Standardizer(fitted.mean.reshape(shape), fitted.std.reshape(shape)).to(dtype)
+    parts = {name: part.cast(dtype, shape) for name, part in raw.items()}
+    return Prepared(resolved, settings, data, series, parts, train.cast(dtype, shape), standardizer)
+
+
+def _build_model(config: DictConfig) -> Any:
+    needed = {key: _plain(config, key) for key in ("model", "seed", "dtype")}
+    return build_part(needed, "model", allow=None)
+
+
+def _standardizes(data: SequenceData, target: str, measures: Measures) -> bool:
+    if data.standardize == "auto":
+        # The shipped models start at unit scale; the user's own may hold values in data units.
+        return measures.emits_reals and target.startswith("torchsmc.")
+    if data.standardize and not measures.emits_reals:
+        raise ConfigError(
+            "data.standardize=true needs a model that can emit any real number, and this one "
+            "emits counts, categories or bounded values; set data.standardize=false"
+        )
+    return bool(data.standardize)
+
+
+def _plain(config: DictConfig, key: str) -> Any:
+    value = config[key]
+    if OmegaConf.is_config(value):
+        return OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
+    return value
