@@ -5,11 +5,10 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy.stats import norm
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-from torchsmc.cli import filter as filter_command
-from torchsmc.cli import outputs
 from torchsmc.cli.main import main
 
 SALES = np.array([510.0, 540, np.nan, 580, 530, 555, 500, 470, 490, 520])
@@ -50,7 +49,7 @@ def command(name, run, *options):
 def without_drawing(request, monkeypatch):
     """Rendering is most of a command's time here, so only one test does it."""
     if "plot" not in request.node.name:
-        monkeypatch.setattr(outputs.Figure, "savefig", lambda *args, **kwargs: None)
+        monkeypatch.setattr(Figure, "savefig", lambda *args, **kwargs: None)
 
 
 @pytest.fixture(scope="module")
@@ -80,7 +79,7 @@ def assert_normal(table, mean, std, tolerance=TOLERANCE):
 
 
 def test_filter_matches_the_kalman_filter_across_spans(sales, monkeypatch):
-    monkeypatch.setattr(filter_command, "_MAX_NUMBERS", 4 * N)
+    monkeypatch.setattr("torchsmc.tasks.states._MAX_NUMBERS", 4 * N)
     table, exact = command("filter", sales, "--particles", N), kalman(SALES, PRICES)
     assert_normal(table, exact.filtered_state[0], np.sqrt(exact.filtered_state_cov[0, 0]))
     assert (list(table["time"]), list(table["step"])) == (list(MONTHS[:10]), list(range(10)))

@@ -3,6 +3,7 @@
 import argparse
 import math
 from pathlib import Path
+from typing import Any
 
 DEFAULT_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
@@ -34,7 +35,6 @@ def make_parser(command: str, description: str | None, examples: str) -> argpars
         epilog=f"examples:{examples}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.set_defaults(command=command)
     parser.add_argument("run", type=Path, help="a run folder, or a checkpoint")
     parser.add_argument(
         "--data",
@@ -59,6 +59,10 @@ def make_parser(command: str, description: str | None, examples: str) -> argpars
     return parser
 
 
+def add_count(parser: argparse.ArgumentParser, flag: str, text: str, **settings: Any) -> None:
+    parser.add_argument(flag, type=positive, help=text, **settings)
+
+
 def add_bootstrap(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--bootstrap",
@@ -75,13 +79,8 @@ def add_filtering(parser: argparse.ArgumentParser, num_particles: int) -> None:
         metavar="ID",
         help="ids, or 'all' (default: all of a table; 4 held-out ones of simulated data or music)",
     )
-    parser.add_argument(
-        "--particles",
-        type=positive,
-        default=num_particles,
-        metavar="N",
-        help="the number of particles (default: %(default)s)",
-    )
+    text = "the number of particles (default: %(default)s)"
+    add_count(parser, "--particles", text, default=num_particles, metavar="N")
     parser.add_argument(
         "--quantiles",
         type=_level,

@@ -1,5 +1,9 @@
 """``torchsmc infer``: Hydra's command line for particle MCMC on a model's parameters."""
 
+import shlex
+import signal
+import sys
+
 from omegaconf import DictConfig, OmegaConf
 
 from torchsmc.cli.hydra_app import config_faults, group_options, is_override, quoted, run_hydra
@@ -44,16 +48,12 @@ def main(argv: list[str]) -> None:
 
 
 def _infer(config: DictConfig) -> None:
-    from torchsmc.cli.inference_job import infer  # late, so that --help needs no pandas
-
     if config.get("resume") is not None:
         raise ConfigError("give resume=DIR on the command line, not in a config file")
-    infer(config)
+    _sample(config)
 
 
 def _resume(folder: str, overrides: list[str]) -> None:
-    from torchsmc.cli.inference_job import infer
-
     if "priors" not in RunFolder(folder).read_config():
         raise ConfigError(f"{folder} is a training run; continue it with torchsmc train")
     with config_faults():
@@ -62,4 +62,14 @@ def _resume(folder: str, overrides: list[str]) -> None:
         # From the command line alone: a stored config cannot vouch for itself.
         allowed = OmegaConf.from_dotlist([o for o in overrides if o.startswith("allow=")])
         config.allow = allowed.get("allow", [])
-        infer(config)
+        _sample(config)
+
+
+def _sample(config: DictConfig) -> None:
+    from torchsmc.tasks.posterior_job import infer  # late, so that --help needs no pandas
+
+    chains, folder = infer(config)
+    if chains.interrupted:
+        resume = shlex.quote(f"resume={folder.path}")
+        print(f"Stopped and saved. Continue with torchsmc infer {resume}", file=sys.stderr)
+        raise SystemExit(128 + signal.SIGINT)

@@ -1,8 +1,6 @@
 """A job of ``torchsmc infer`` from start to end: the run folder, the chains and their summary."""
 
-import shlex
 import signal
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,10 +11,10 @@ import torch
 from omegaconf import DictConfig
 from torch import Tensor
 
-from torchsmc.cli.inference_problem import Problem, prepare
 from torchsmc.core.base.files import save_atomically
 from torchsmc.data import write_csv
 from torchsmc.inference import Chains
+from torchsmc.tasks.posterior_problem import Problem, prepare
 from torchsmc.training.config.building import ConfigError
 from torchsmc.training.config.seeding import seeded
 from torchsmc.training.runs.checkpoints import read_stored_series
@@ -26,7 +24,7 @@ _LEVELS = (0.025, 0.5, 0.975)
 _MAY_CHANGE = ("num_samples", "compiled", "progress")
 
 
-def infer(config: DictConfig) -> None:
+def infer(config: DictConfig) -> tuple[Chains, RunFolder]:
     """Run the job that a composed config describes, or continue it if ``config.resume`` is set."""
     resuming = config.resume is not None
     path = config.resume if resuming else config.output_dir
@@ -48,10 +46,7 @@ def infer(config: DictConfig) -> None:
             chains = problem.method(**problem.arguments, checkpoint=folder.path / "chains.pt")
         if chains.samples.shape[1]:
             _write_results(chains, problem, folder)
-    if chains.interrupted:
-        resume = shlex.quote(f"resume={folder.path}")
-        print(f"Stopped and saved. Continue with torchsmc infer {resume}", file=sys.stderr)
-        raise SystemExit(128 + signal.SIGINT)
+    return chains, folder
 
 
 def _check_unchanged(stored: dict[str, Any], config: dict[str, Any]) -> None:

@@ -1,15 +1,12 @@
-"""A stored run as the commands use it: its data one series at a time, and its layer."""
+"""A stored run as the tasks use it: its data, one series at a time."""
 
 import contextlib
-from argparse import Namespace
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from torchsmc import SMC, Result, State
 from torchsmc.data import DataError, Series, read_series
@@ -102,18 +99,6 @@ def choose_subjects(run: Run, path: Path | None, wanted: list[str] | None) -> li
     return subjects
 
 
-def with_progress(subjects: list[Subject]) -> Iterator[Subject]:
-    yield from tqdm(subjects, unit="series", delay=2, leave=False, disable=None)
-
-
-def filtering_layer(run: Run, args: Namespace) -> SMC:
-    """A proposal that the run drops on held-out data, as a per-step one, is dropped here too."""
-    bootstrap = args.bootstrap
-    if bootstrap is None:
-        bootstrap = any(run.config["evaluation"][part]["bootstrap"] for part in ("val", "test"))
-    return run.layer(args.particles, bootstrap=bootstrap)
-
-
 def sweep_span(
     smc: SMC, subject: Subject, span: slice, state: State | None = None, *, history: bool = False
 ) -> Result:
@@ -131,6 +116,8 @@ def sweep_span(
 
 def read_inputs(run: Run, path: Path, subject: Subject, num_steps: int | None) -> Series:
     """A table's rows of the run's input columns, as values: this series' own, or the only ones."""
+    if subject.inputs is None:
+        raise ValueError("this run has no input columns, so --inputs has no use")
     given = run.config["data"]["read"]
     spelling = {name: given[name] for name in ("decimal", "thousands", "date_format")}
     table = read_series(path, columns=subject.raw.input_columns, dtype=subject.y.dtype, **spelling)
@@ -150,17 +137,6 @@ def read_inputs(run: Run, path: Path, subject: Subject, num_steps: int | None) -
     return table.steps(stop=num_steps)
 
 
-def check_inputs_option(subject: Subject, path: Path | None) -> None:
-    if path is not None and subject.inputs is None:
-        raise ValueError("this run has no input columns, so --inputs has no use")
-
-
 def flat(values: Tensor, leading: int) -> Tensor:
     """In float64, with all axes after the first `leading` made into one."""
     return values.reshape(*values.shape[:leading], -1).to(torch.float64)
-
-
-def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
-    """`[T, D]` from `values [T, N, D]` and `weights [T, N]`, where 0 × ∞ counts as 0."""
-    weights = weights.to(values.dtype)[..., None]
-    return (weights * values.where(weights > 0, 0)).sum(dim=1) / weights.sum(dim=1)

@@ -1,0 +1,1 @@
+"""The work behind the commands, as functions. Internal: nothing here is public."""
