@@ -65,9 +65,7 @@ def load(path: str | os.PathLike[str], *, allow: Iterable[str] = ()) -> SMC:
     Example:
         >>> smc = torchsmc.load("runs/first", allow=["my_models.Volatility"])  # doctest: +SKIP
     """
-    from torchsmc.training.runs import checkpoints
-
-    return checkpoints.load(path, allow=allow)
+    return __getattr__("training").open_run(path, allow=allow).layer()
 
 
 def __getattr__(name: str) -> Any:

@@ -1,7 +1,5 @@
 """Several trial states for each particle, which the model sees as so many more particles."""
 
-from dataclasses import replace
-
 from torch import Tensor
 
 from torchsmc.core.base.tree import Tree, tree_map
@@ -12,7 +10,7 @@ def copied(past: Tree, step: Step, count: int) -> tuple[Tree, Step]:
     """`past` and `step` for `count` copies of each particle. The step has a ledger of its own."""
     batch_size, size = step.shape
     past = tree_map(lambda leaf: merge(leaf.expand(count, *leaf.shape)), past)
-    return past, replace(step, shape=(batch_size, count * size), ledger=Ledger())
+    return past, step.changed(shape=(batch_size, count * size), ledger=Ledger())
 
 
 def merge(trials: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """Coordinates in which any continuous prior is roughly a standard normal."""
 
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,10 +9,10 @@ from torch.distributions import constraints
 
 from torchsmc.blocks import gaussians
 from torchsmc.blocks.copies import copied, merge, split
-from torchsmc.blocks.gaussians import times
 from torchsmc.blocks.moments import is_correlated, location, root_covariance, spread
 from torchsmc.core.base.tree import Tree
 from torchsmc.core.distributions.densities import log_density
+from torchsmc.core.distributions.gaussian import times
 from torchsmc.core.distributions.support import bounded_support, sum_last, unwrap
 from torchsmc.core.filtering.model_calls import likelihood_of, log_likelihood
 from torchsmc.core.interface.step import Step
@@ -48,7 +47,7 @@ class Frame:
     def likelihood(self, z: Tensor) -> tuple[td.Distribution, Step]:
         """The model's likelihood at the trials `z [K, B, N, D]`, and its step of K·N particles."""
         # A trial may lie where the model is not finite; only real particles count as its fault.
-        past, step = copied(self.past, replace(self.step, audited=None), len(z))
+        past, step = copied(self.past, self.step.changed(audited=None), len(z))
         free = self._free(z)
         return likelihood_of(
             merge(free if self.onto is None else self.onto(free)), past, step

@@ -4,7 +4,13 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from torchsmc.core.distributions.densities import cholesky, observed_root
+from torchsmc.core.distributions.gaussian import (
+    ObservedGaussian,
+    cholesky,
+    identity_like,
+    times,
+    triangular_inverse,
+)
 from torchsmc.core.distributions.sampling import unexpand
 from torchsmc.core.distributions.support import unwrap
 
@@ -87,10 +93,9 @@ def condition(
     """
     root, matrix, noise_root = (t.to(residual) for t in (gaussian_root(prior), matrix, noise_root))
     if observed is not None:
-        noise_root = observed_root(noise_root @ noise_root.mT, observed)
         matrix = matrix.where(observed.unsqueeze(-1), 0)
     # Where both the prior and the noise are white, the precision is I + WᵀW, which never cancels.
-    whiten = _inverse(noise_root)
+    whiten = ObservedGaussian(observed, root=noise_root).whitening
     white = whiten @ matrix @ root
     shrink = shrinkage(white.mT @ white)
     gain = root @ shrink @ (white @ shrink).mT @ whiten
@@ -111,18 +116,5 @@ def condition_entries(
 
 def shrinkage(precision: Tensor) -> Tensor:
     """The Cholesky factor of (I + precision)⁻¹, from one factorization in reverse order."""
-    root = cholesky((_identity_like(precision) + precision).flip(-2, -1))
-    return _inverse(root).mT.flip(-2, -1)
-
-
-def times(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """`matrix [*, I, J]` times `vectors [*, J]`, with no copy of a matrix that they share."""
-    return torch.einsum("...ij,...j->...i", matrix, vectors)
-
-
-def _inverse(root: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(root, _identity_like(root), upper=False)
-
-
-def _identity_like(matrix: Tensor) -> Tensor:
-    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    root = cholesky((identity_like(precision) + precision).flip(-2, -1))
+    return triangular_inverse(root).mT.flip(-2, -1)

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchsmc.blocks.observations import check_observations
+from torchsmc.core.base.precision import widest
 from torchsmc.core.base.tree import align
-from torchsmc.core.distributions.densities import LOG_SQRT_2PI, observed_root
+from torchsmc.core.distributions.gaussian import ObservedGaussian, identity_like
 from torchsmc.core.filtering.batch import Batch, make_batch
 from torchsmc.core.filtering.model import SequenceModel
-from torchsmc.core.interface.resampling import widen
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,7 +136,7 @@ class GaussianModel(SequenceModel):
 
     def _wide_form(self, batch: Batch) -> LinearGaussianForm:
         check_observations(batch, self.observation_dim)
-        return self.linear_gaussian_form(batch).to(widen(batch.y[:0].float()).dtype)
+        return self.linear_gaussian_form(batch).to(widest(batch.y.device))
 
 
 def _filter(form: LinearGaussianForm, batch: Batch) -> Iterator[_Update]:
@@ -159,20 +159,17 @@ def _filter(form: LinearGaussianForm, batch: Batch) -> Iterator[_Update]:
 def _observe(
     mean: Tensor, covariance: Tensor, y: Tensor, observed: Tensor, form: LinearGaussianForm
 ) -> _Update:
-    seen, noise = observed.unsqueeze(-1), form.emission_covariance
-    emission = form.emission.where(seen, 0)
-    root = observed_root(emission @ covariance @ emission.mT + noise, observed)
-    identity = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
-    whiten = torch.linalg.solve_triangular(root, identity, upper=False)
-    innovation = whiten @ (y.unsqueeze(-1).where(seen, 0) - emission @ mean)
-    emission = whiten @ emission
+    noise, residual = form.emission_covariance, y - (form.emission @ mean).squeeze(-1)
+    predicted = form.emission @ covariance @ form.emission.mT + noise
+    gaussian = ObservedGaussian(observed, covariance=predicted)
+    innovation = gaussian.whiten(residual).unsqueeze(-1)
+    emission = gaussian.whitening @ form.emission
     cross = covariance @ emission.mT
-    gain = cross @ whiten
-    kept = torch.eye(mean.shape[-2], dtype=y.dtype, device=y.device) - cross @ emission
+    gain = cross @ gaussian.whitening
+    kept = identity_like(covariance) - cross @ emission
     # Joseph's form stays positive definite under a very wide prior.
     covariance = kept @ covariance @ kept.mT + gain @ noise @ gain.mT
-    energy = innovation.squeeze(-1).square() / 2 + root.diagonal(dim1=-2, dim2=-1).log()
-    log_z = -(energy + LOG_SQRT_2PI).where(observed, 0).sum(-1)
+    log_z = gaussian.log_densities(residual).sum(-1)
     return _Update(mean + cross @ innovation, covariance, log_z, emission, innovation, kept)
 
 

@@ -1,7 +1,5 @@
 """Lets a twist call the model and a proposal for the step after the one being made."""
 
-from dataclasses import replace
-
 import torch
 
 from torchsmc.core.base.tree import Tree, tree_map
@@ -25,4 +23,4 @@ def look_ahead(batch: Batch, context: Tree = None) -> dict[str, Tree]:
 
 def next_step(step: Step, ahead: dict[str, Tree]) -> Step:
     """The step after `step`, given this step's slice of `look_ahead`."""
-    return replace(step, t=step.t + 1, **ahead)
+    return step.changed(t=step.t + 1, **ahead)

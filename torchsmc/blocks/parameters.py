@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
-from torchsmc.core.distributions.densities import cholesky
+from torchsmc.core.distributions.gaussian import cholesky
 
 Value: TypeAlias = float | Sequence[Any] | Tensor
 Learn: TypeAlias = bool | Iterable[str]

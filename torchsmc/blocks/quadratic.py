@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.blocks import gaussians
-from torchsmc.blocks.gaussians import shrinkage, times
+from torchsmc.blocks.gaussians import shrinkage
+from torchsmc.core.distributions.gaussian import times
 
 
 class Quadratic(NamedTuple):

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torchsmc.core.base.tree import within
 from torchsmc.data.errors import DataError
 
 
@@ -153,4 +154,4 @@ def default_names(count: int) -> list[str]:
 
 def within_lengths(lengths: Tensor, num_steps: int) -> Tensor:
     """`[B, T, 1]`: True at the steps that are not padding."""
-    return (torch.arange(num_steps, device=lengths.device) < lengths[:, None])[..., None]
+    return within(lengths, num_steps)[..., None]

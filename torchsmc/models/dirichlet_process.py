@@ -116,13 +116,13 @@ class DirichletProcessMixture(SequenceModel):
             )
         clusters = Clusters(*result.state.particles.memory)
         densities = [
-            (self._log_joint(clusters, point, None).logsumexp(2) + result.log_weights).logsumexp(1)
+            (self.log_joint(clusters, point, None).logsumexp(2) + result.log_weights).logsumexp(1)
             for point in points
         ]
         return torch.stack(densities, 1)
 
-    def _log_joint(self, clusters: Clusters, y: Tensor, observed: Tensor | None) -> Tensor:
-        """`[B, N, K]`: log p(x = k, y | the past)."""
+    def log_joint(self, clusters: Clusters, y: Tensor, observed: Tensor | None) -> Tensor:
+        # [B, N, K]: log p(x = k, y | the past).
         entries = log_density(self._predictive(clusters).base_dist, y, observed)
         return self._log_shares(clusters) + sum_last(entries, self.mean.dim())
 
@@ -147,4 +147,4 @@ class _OptimalCluster(Proposal):
                 f"has {tuple(step.model.mean.shape)}. Give it a mean for each entry."
             )
         observed = None if step.mask is None else step.mask.unsqueeze(2)
-        return Categorical(logits=step.model._log_joint(past, step.y.unsqueeze(2), observed))
+        return Categorical(logits=step.model.log_joint(past, step.y.unsqueeze(2), observed))

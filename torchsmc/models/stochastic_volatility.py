@@ -6,7 +6,7 @@ from torch.distributions import Distribution, MultivariateNormal
 
 from torchsmc.blocks.observations import column_moments
 from torchsmc.blocks.parameters import Arguments, Learn, Value, require
-from torchsmc.core.distributions.densities import cholesky
+from torchsmc.core.distributions.gaussian import cholesky
 from torchsmc.core.filtering.model import StateSpaceModel
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.settings import positive_int

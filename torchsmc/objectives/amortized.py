@@ -1,5 +1,7 @@
 """Learning a proposal from the model's own simulations."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -8,7 +10,7 @@ from torchsmc.core.distributions.densities import log_density
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.filter import Filter
-from torchsmc.core.filtering.layer import SMC, settings_of
+from torchsmc.core.filtering.layer import SMC, lay_out
 from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.interface.step import Step
 from torchsmc.objectives.base import (
@@ -48,10 +50,9 @@ class AmortizedInference(Objective):
 
     def evaluate(self, smc: SMC, batch: Batch) -> Loss:
         parameters = self.trainable(smc)
-        settings = settings_of(smc, num_particles=1, ess_threshold=0, gradient="pathwise")
         x, y, simulated = simulate_like(smc, batch)
-        targets = _GivenPath(smc.model, smc.proposal, smc.twist)
-        log_q = targets.run(simulated, settings, extra=(x, y)).log_z
+        alone: dict[str, Any] = {"num_particles": 1, "ess_threshold": 0, "gradient": "pathwise"}
+        log_q = lay_out(smc, simulated, _GivenPath, extra=(x, y), **alone).run().log_z
         return Loss(only_through(per_observed_step(-log_q.sum(), batch), parameters), None)
 
     def trainable(self, smc: SMC) -> list[nn.Parameter]:

@@ -8,11 +8,12 @@ from torchsmc.core.base.tree import Tree
 from torchsmc.core.distributions.densities import log_density
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.filter import Filter
-from torchsmc.core.filtering.layer import SMC, settings_of
+from torchsmc.core.filtering.layer import SMC, lay_out
 from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.gradients.rule import with_gradient_of
 from torchsmc.core.interface.result import Result
 from torchsmc.core.interface.step import Step
+from torchsmc.core.interface.summaries import weighted_sum
 from torchsmc.objectives.base import (
     Loss,
     Objective,
@@ -57,13 +58,12 @@ class InclusiveKL(Objective):
 
     def evaluate(self, smc: SMC, batch: Batch) -> Loss:
         self._check(smc)
-        targets = _FixedDraws(smc.model, smc.proposal, smc.twist)
-        result = targets.run(batch, settings_of(smc, gradient="pathwise"), history=True)
+        result = lay_out(smc, batch, _FixedDraws, gradient="pathwise").run(history=True)
         by_step = self.weights == "step" or (self.weights == "auto" and smc.twist is not None)
         weights = _posterior_weights(result, by_step)
 
         def term(name: str) -> Tensor:
-            total = (weights * result.records[name].masked_fill(weights == 0, 0)).sum()
+            total = weighted_sum(result.records[name], weights).sum()
             return per_observed_step(-total, batch)
 
         loss = only_through(term("log_q"), guide_parameters(smc, smc.proposal))

@@ -9,10 +9,11 @@ from torch.distributions import Distribution
 from torchsmc.core.base.tree import Tree
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.filter import Filter
-from torchsmc.core.filtering.layer import SMC, settings_of
+from torchsmc.core.filtering.layer import SMC, lay_out
 from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.interface.result import Result
 from torchsmc.core.interface.step import Step
+from torchsmc.core.interface.summaries import weighted_sum
 from torchsmc.core.stepping.settings import positive_int
 from torchsmc.objectives.base import Loss, Objective, per_observed_step
 from torchsmc.objectives.twist_base import TwistObjective
@@ -54,15 +55,15 @@ class TwistRecursion(TwistObjective):
         size = self.num_particles or smc.num_particles
         if size < 2:
             raise ValueError("TwistRecursion compares particles, so num_particles must be over 1.")
-        settings = settings_of(smc, num_particles=size, gradient="pathwise")
-        result = _Regression(smc.model, smc.proposal, smc.twist).run(batch, settings, history=True)
+        sweep = lay_out(smc, batch, _Regression, num_particles=size, gradient="pathwise")
+        result = sweep.run(history=True)
         assert result.history is not None
         log_weights = result.history.log_weights.detach()
         counted = (batch.valid & result.log_z_steps.isfinite()).unsqueeze(-1)
         weights = log_weights.exp() * counted
         foreseen = _foreseen(result, tied=isinstance(smc.twist, TiedTwist))
         foreseen = foreseen.where(counted, 0).log_softmax(-1)
-        divergence = weights * (log_weights - foreseen).masked_fill(weights == 0, 0)
+        divergence = weighted_sum(log_weights - foreseen, weights)
         return Loss(per_observed_step(divergence.sum(), batch), result)
 
 

@@ -19,5 +19,8 @@ def simulate_like(smc: SMC, batch: Batch) -> tuple[Tensor, Tensor, Batch]:
         inputs = inputs[torch.arange(size, device=last.device)[:, None], held]
     drawn = simulate(smc.model, size, num_steps, inputs=inputs, compiled=settings_of(smc).compiled)
     x, y = (leaf.to(batch.dtype) if leaf.is_floating_point() else leaf for leaf in drawn)
-    gaps = {"lengths": batch.lengths, "mask": batch.mask}
-    return x, y, make_batch(smc.model, y, inputs=batch.inputs, **gaps)
+    return (
+        x,
+        y,
+        make_batch(smc.model, y, lengths=batch.lengths, inputs=batch.inputs, mask=batch.mask),
+    )

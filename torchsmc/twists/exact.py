@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchsmc.blocks.gaussians import shrinkage, times
+from torchsmc.blocks.gaussians import shrinkage
 from torchsmc.blocks.kalman import GaussianModel, LinearGaussianForm
 from torchsmc.blocks.observations import check_observations
 from torchsmc.blocks.quadratic import Quadratic
+from torchsmc.core.base.precision import widen
 from torchsmc.core.base.tree import tree_map
-from torchsmc.core.distributions.densities import LOG_SQRT_2PI, cholesky, observed_root
+from torchsmc.core.distributions.gaussian import ObservedGaussian, cholesky, times
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.model import StateSpaceModel
-from torchsmc.core.interface.resampling import widen
 from torchsmc.twists.per_step import JointTwist
 
 # Keeps the centre of a potential finite along directions in which it is flat.
@@ -70,14 +70,12 @@ def _backward_filter(form: LinearGaussianForm, batch: Batch) -> Iterator[Quadrat
 
 def _likelihoods(form: LinearGaussianForm, batch: Batch) -> Quadratic:
     """log g(yₜ | mₜ) `[B, T, *]` around zero. It is zero where nothing is observed."""
-    seen, root = batch.mask.unsqueeze(-1), observed_root(form.emission_covariance, batch.mask)
-    emission, y = (
-        torch.linalg.solve_triangular(root, part.where(seen, 0), upper=False)
-        for part in (form.emission, (batch.y - form.offset).unsqueeze(-1))
+    noise, y = (
+        ObservedGaussian(batch.mask, covariance=form.emission_covariance),
+        batch.y - form.offset,
     )
-    energy = y.squeeze(-1).square() / 2 + root.diagonal(dim1=-2, dim2=-1).log() + LOG_SQRT_2PI
-    slope = (emission.mT @ y).squeeze(-1)
-    constant = -energy.where(batch.mask, 0).sum(-1)
+    emission, constant = noise.whitening @ form.emission, noise.log_densities(y).sum(-1)
+    slope = times(emission.mT, noise.whiten(y))
     return Quadratic(torch.zeros_like(slope), constant, slope, emission.mT @ emission)
 
 

@@ -120,3 +120,14 @@ def test_bad_gaps_and_the_plain_layer_are_refused():
         random_weight_smc(smc, Y[None], inputs=-GAPS[None])
     with pytest.raises(TypeError, match="random_weight_smc"):
         smc(Y[None])
+
+
+def test_the_marginal_rule_gives_way_to_the_other_consistent_one():
+    def gradient(rule):
+        torch.manual_seed(1)
+        smc = torchsmc.SMC(SineDiffusion(), num_particles=8, gradient=rule, ess_threshold=1)
+        log_z = random_weight_smc(smc, torch.tensor([[1.0, 2.0, 1.5, 0.5]])).log_z
+        return torch.autograd.grad(log_z, smc.model.strength)[0]
+
+    with pytest.warns(UserWarning, match="uses 'stop_gradient'"):
+        assert gradient("marginal") == gradient("stop_gradient") != gradient("pathwise")

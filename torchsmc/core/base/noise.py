@@ -55,7 +55,7 @@ class NoiseSource:
     def __init__(self, num_steps: int, device: torch.device) -> None:
         self.num_steps = num_steps
         self.device = device
-        self.seed = int(torch.randint(2**62, (), device="cpu"))
+        self.seed = new_seed()
         self._latest: dict[Slot, tuple[int, Tensor]] = {}
         self._kept: dict[tuple[Slot, int], Tensor] = {}
         self._prepared: dict[tuple[Slot, int], Tensor] = {}
@@ -152,3 +152,16 @@ def random_state_restorer(device: torch.device) -> Callable[[], None]:
             backend.set_rng_state(accelerator, device)
 
     return rewind
+
+
+def seed_generators(seed: int, device: torch.device) -> None:
+    """Seed the generators that `random_state_restorer(device)` winds back, and no others."""
+    torch.default_generator.manual_seed(seed)
+    if device.type != "cpu":
+        state = torch.Generator(device).manual_seed(seed).get_state()
+        torch.get_device_module(device).set_rng_state(state, device)
+
+
+def new_seed() -> int:
+    """A seed from torch's global generator."""
+    return int(torch.randint(2**62, (), device="cpu"))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
+import torch
 from torch import Tensor
 
 Tree: TypeAlias = Any
@@ -74,3 +75,8 @@ def take(particles: Tree, indices: Tensor) -> Tree:
 def choose(condition: Tensor, if_true: Tree, if_false: Tree) -> Tree:
     """`torch.where` over two trees, with `condition` on their leading axes."""
     return tree_map(lambda a, b: a.where(align(condition, a), b), if_true, if_false)
+
+
+def within(lengths: Tensor, num_steps: int) -> Tensor:
+    """`[B, T]`: True before each sequence's end, and False in padding."""
+    return torch.arange(num_steps, device=lengths.device) < lengths[:, None]

@@ -8,10 +8,9 @@ from torch import distributions as td
 
 from torchsmc.core.base.noise import Noise
 from torchsmc.core.base.tree import align
+from torchsmc.core.distributions.gaussian import LOG_SQRT_2PI, ObservedGaussian, times
 from torchsmc.core.distributions.sampling import draw, unexpand
 from torchsmc.core.distributions.support import any_last, outside, point_inside, sum_last, unwrap
-
-LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
 def log_density(
@@ -72,24 +71,11 @@ def impute(
     sample = draw(distribution, batch_shape, noise)
     if _is_joint_normal(base):
         # Matheron's rule turns a joint draw into a conditional one.
-        covariance = unexpand(base.covariance_matrix, keep=2)  # type: ignore[attr-defined]
-        residual = (value - sample).where(observed, 0).unsqueeze(-1)
-        root = observed_root(covariance, observed)
-        sample = sample + (covariance @ torch.cholesky_solve(residual, root)).squeeze(-1)
+        root = unexpand(base.scale_tril, keep=2)  # type: ignore[attr-defined]
+        gaussian = ObservedGaussian(observed, root=root)
+        gain = root @ (gaussian.whitening @ root).mT
+        sample = sample + times(gain, gaussian.whiten(value - sample))
     return value.to(sample.dtype).where(observed, sample)
-
-
-def observed_root(covariance: Tensor, observed: Tensor) -> Tensor:
-    """The Cholesky factor of `covariance` with missing rows and columns set to the identity's."""
-    identity = torch.eye(covariance.shape[-1], dtype=covariance.dtype, device=covariance.device)
-    kept = covariance.where(observed.unsqueeze(-1) & observed.unsqueeze(-2), identity)
-    return cholesky(kept)
-
-
-def cholesky(matrix: Tensor) -> Tensor:
-    """The Cholesky factor, or NaN for each matrix that has none. It never branches on a value."""
-    root, failure = torch.linalg.cholesky_ex(matrix)
-    return root.where(align(failure == 0, root), math.nan)
 
 
 def log_sum_exp(values: Tensor, dim: int = -1) -> Tensor:
@@ -97,6 +83,11 @@ def log_sum_exp(values: Tensor, dim: int = -1) -> Tensor:
     empty = (values == -math.inf).all(dim, keepdim=True)
     total = values.masked_fill(empty, 0).logsumexp(dim, keepdim=True)
     return total.masked_fill(empty, -math.inf).squeeze(dim)
+
+
+def log_mean_exp(values: Tensor) -> Tensor:
+    """The log of the mean of exp(`values`) along the first axis."""
+    return values.logsumexp(0) - math.log(len(values))
 
 
 def _is_joint_normal(base: td.Distribution) -> bool:
@@ -114,12 +105,8 @@ def _normal(normal: td.Normal, value: Tensor, observed: Tensor | None, axes: int
 
 
 def _normal_marginal(normal: td.Distribution, value: Tensor, observed: Tensor) -> Tensor:
-    covariance = unexpand(normal.covariance_matrix, keep=2)  # type: ignore[attr-defined]
-    root = observed_root(covariance, observed)
-    residual = (value - normal.mean).where(observed, 0).unsqueeze(-1)
-    standard = torch.linalg.solve_triangular(root, residual, upper=False).squeeze(-1)
-    energy = 0.5 * standard.square() + root.diagonal(dim1=-2, dim2=-1).log() + LOG_SQRT_2PI
-    return -energy.where(observed, 0).sum(-1)
+    gaussian = ObservedGaussian(observed, root=unexpand(normal.scale_tril, keep=2))  # type: ignore[attr-defined]
+    return gaussian.log_densities(value - normal.mean).sum(-1)
 
 
 def _component_terms(

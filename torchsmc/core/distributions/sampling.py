@@ -13,6 +13,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from torchsmc.core.base.noise import Noise
+from torchsmc.core.distributions.gaussian import times
 
 
 class SelfDrawing(td.Distribution):
@@ -51,7 +52,7 @@ def _multivariate_normal(
 ) -> Tensor:
     standard = noise.normal((*shape, *normal.event_shape))
     root = unexpand(normal.scale_tril, keep=2).to(standard)
-    return normal.loc.to(standard.device) + torch.einsum("...ij,...j->...i", root, standard)
+    return normal.loc.to(standard.device) + times(root, standard)
 
 
 def _student_t(student: td.StudentT, shape: tuple[int, ...], noise: Noise) -> Tensor:

@@ -1,19 +1,15 @@
 """A checked batch of sequences, as `encode` sees it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from torchsmc.core.base.tree import align
+from torchsmc.core.base.placement import placement
+from torchsmc.core.base.tree import align, within
+from torchsmc.core.interface.protocols import Model
+from torchsmc.core.interface.result import State, check_state
 from torchsmc.core.stepping.schedule import check_lengths
-from torchsmc.core.sweeping.sweep import placement
-
-if TYPE_CHECKING:
-    from torchsmc.core.filtering.model import SequenceModel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,13 +39,13 @@ class Batch:
     inputs: Tensor | None
     lengths: Tensor
     t: Tensor
-    model: SequenceModel
+    model: Model
     dtype: torch.dtype
 
     @property
     def valid(self) -> Tensor:
         """`[B, T]`, False in padding."""
-        return torch.arange(self.y.shape[1], device=self.y.device) < self.lengths[:, None]
+        return within(self.lengths, self.y.shape[1])
 
     def has_missing(self) -> bool:
         """Whether any value before a sequence's end is missing."""
@@ -57,15 +53,15 @@ class Batch:
 
 
 def make_batch(
-    model: SequenceModel,
+    model: Model,
     y: Tensor,
     *,
     lengths: Tensor | None = None,
     inputs: Tensor | None = None,
     mask: Tensor | None = None,
-    t: Tensor | None = None,
+    state: State | None = None,
 ) -> Batch:
-    """Check the layer's arguments. `t [B]` is the number of steps already taken, if any."""
+    """Check the layer's arguments."""
     if not isinstance(y, Tensor):
         raise TypeError(f"y must be a tensor [B, T, *observation], not a {type(y).__name__}.")
     if y.dim() < 2 or 0 in y.shape:
@@ -74,6 +70,8 @@ def make_batch(
             f"For one sequence pass y[None]."
         )
     batch_size, num_steps = y.shape[:2]
+    check_state(state, batch_size)
+    t = None if state is None else state.t
     ragged = lengths is not None
     lengths = check_lengths(lengths, batch_size, num_steps, y.device, continuing=t is not None)
     steps = torch.arange(num_steps, device=y.device)

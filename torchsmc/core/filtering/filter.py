@@ -4,6 +4,7 @@ Step t targets p(x₁:ₜ, y₁:ₜ) ψₜ, so the incremental weight is  f·g /
 """
 
 import math
+import warnings
 from dataclasses import replace
 
 import torch
@@ -11,13 +12,16 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.core.base.noise import NoiseSource
+from torchsmc.core.base.precision import at_least_single
 from torchsmc.core.base.tree import Tree, leaves
 from torchsmc.core.distributions.densities import into_support, log_density
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
-from torchsmc.core.filtering.model import SequenceModel
 from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.filtering.parts import Proposal, Twist, WeightedProposal
+from torchsmc.core.gradients.marginal import Marginal
+from torchsmc.core.gradients.rule import StopGradient
+from torchsmc.core.interface.protocols import Model
 from torchsmc.core.interface.result import Result, State
 from torchsmc.core.interface.step import Step
 from torchsmc.core.interface.targets import FeynmanKac
@@ -29,14 +33,16 @@ from torchsmc.core.stepping.checks import (
 )
 from torchsmc.core.stepping.schedule import Schedule, make_schedule
 from torchsmc.core.stepping.settings import Settings
-from torchsmc.core.sweeping.sweep import run_sweep
+from torchsmc.core.sweeping.sweep import Sweep
 
 
 class Filter(FeynmanKac):
     """The targets of the `SMC` layer. Methods that fix or retain particles override `draw`."""
 
+    sums_ancestors_out = False
+
     def __init__(
-        self, model: SequenceModel, proposal: Proposal | None = None, twist: Twist | None = None
+        self, model: Model, proposal: Proposal | None = None, twist: Twist | None = None
     ) -> None:
         super().__init__()
         self.model = model
@@ -110,7 +116,7 @@ class Filter(FeynmanKac):
     def log_twist(self, past: Tree, step: Step) -> Tensor:
         """log ψₜ `[B, N]`, which is zero at each sequence's last step."""
         assert self.twist is not None
-        dtype = torch.promote_types(step.dtype, torch.float32)
+        dtype = at_least_single(step.dtype)
         if step.is_final:
             return step.t.new_zeros(step.shape, dtype=dtype)
         audited = step.audited
@@ -145,6 +151,24 @@ class Filter(FeynmanKac):
         }
         return make_schedule(data, batch.lengths, batch.y.shape[1], batch.t[:, 0])
 
+    def lay_out(
+        self, batch: Batch, settings: Settings, *, extra: Tree = None, state: State | None = None
+    ) -> Sweep:
+        """The sweep over `batch`, which may continue the finished run that left `state`."""
+        if isinstance(settings.gradient, Marginal) and not self.sums_ancestors_out:
+            if torch.is_grad_enabled():
+                warnings.warn(
+                    "This method cannot sum the ancestors out, as gradient='marginal' asks. It "
+                    "uses 'stop_gradient', which estimates the same gradient.",
+                    stacklevel=1,
+                )
+            settings = replace(settings, gradient=StopGradient())
+        if state is not None:
+            # A finished run has ψ = 1, whether or not it was twisted.
+            log_twist = None if self.twist is None else torch.zeros_like(state.log_weights)
+            state = replace(state, particles=state.particles._replace(log_twist=log_twist))
+        return Sweep(self, self.schedule(batch, extra), settings, batch.dtype, state)
+
     def run(
         self,
         batch: Batch,
@@ -155,15 +179,9 @@ class Filter(FeynmanKac):
         history: bool = False,
         noise: NoiseSource | None = None,
     ) -> Result:
-        """Sweep over `batch`."""
-        if state is not None:
-            # A finished run has ψ = 1, whether or not it was twisted.
-            log_twist = None if self.twist is None else torch.zeros_like(state.log_weights)
-            state = replace(state, particles=state.particles._replace(log_twist=log_twist))
-        schedule = self.schedule(batch, extra)
-        return run_sweep(
-            self, schedule, settings, dtype=batch.dtype, state=state, history=history, noise=noise
-        )
+        """`lay_out` and sweep."""
+        sweep = self.lay_out(batch, settings, extra=extra, state=state)
+        return sweep.run(history=history, noise=noise)
 
 
 def _forward(part: Proposal | Twist) -> str:

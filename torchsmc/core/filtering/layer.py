@@ -1,6 +1,7 @@
 """The SMC layer."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsmc.core.base.noise import random_state_restorer
-from torchsmc.core.base.tree import align, choose
+from torchsmc.core.base.tree import Tree, align, choose
 from torchsmc.core.filtering.batch import Batch, make_batch
 from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.marginal_filter import MarginalFilter
@@ -17,9 +18,9 @@ from torchsmc.core.filtering.parts import Proposal, Twist
 from torchsmc.core.gradients.marginal import Marginal
 from torchsmc.core.gradients.rule import GradientRule
 from torchsmc.core.interface.resampling import Resampler
-from torchsmc.core.interface.result import Result, State
+from torchsmc.core.interface.result import Result, State, check_state
 from torchsmc.core.stepping.settings import Settings, make_settings
-from torchsmc.core.sweeping.sweep import check_state
+from torchsmc.core.sweeping.sweep import Sweep
 
 
 class SMC(nn.Module):
@@ -128,9 +129,27 @@ def settings_of(smc: SMC, **changes: Any) -> Settings:
         "gradient": smc.gradient,
         "recompute": smc.recompute,
         "truncate": smc.truncate,
-        "compiled": smc._compiled,
+        "compiled": smc._compiled,  # noqa: SLF001
     }
     return make_settings(**(own | changes))
+
+
+def lay_out(
+    smc: SMC,
+    batch: Batch,
+    kind: Callable[..., Filter] = Filter,
+    *,
+    extra: Tree = None,
+    state: State | None = None,
+    **changes: Any,
+) -> Sweep:
+    """The layer's sweep over `batch`, with targets of this `kind` and some settings changed."""
+    settings = settings_of(smc, **changes)
+    check_state(state, len(batch.lengths), settings.num_particles)
+    if kind is Filter and isinstance(settings.gradient, Marginal):
+        kind = MarginalFilter
+    targets = kind(smc.model, smc.proposal, smc.twist)
+    return targets.lay_out(batch, settings, extra=extra, state=state)
 
 
 def _run(
@@ -142,18 +161,12 @@ def _run(
     state: State | None,
     history: bool,
 ) -> Result:
-    settings = settings_of(smc)
-    if isinstance(y, Tensor) and y.dim():
-        check_state(state, len(y), settings)
-    t = None if state is None else state.t
-    batch = make_batch(smc.model, y, lengths=lengths, inputs=inputs, mask=mask, t=t)
-    kind = MarginalFilter if isinstance(settings.gradient, Marginal) else Filter
-    targets = kind(smc.model, smc.proposal, smc.twist)
+    batch = make_batch(smc.model, y, lengths=lengths, inputs=inputs, mask=mask, state=state)
     rewind = random_state_restorer(y.device)
-    result = targets.run(batch, settings, state=state, history=history)
+    result = lay_out(smc, batch, state=state).run(history=history)
     if result.log_z.requires_grad and bool((result.log_z == -math.inf).any()):
         rewind()
-        survivors = targets.run(_until_death(batch, result), settings, state=state, history=history)
+        survivors = lay_out(smc, _until_death(batch, result), state=state).run(history=history)
         return _with_deaths(survivors, result)
     return result
 

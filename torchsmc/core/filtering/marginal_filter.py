@@ -1,7 +1,6 @@
 """The filter behind `gradient="marginal"`, whose targets are the marginals p(xₜ, y₁:ₜ) ψₜ."""
 
 import math
-from dataclasses import replace
 from typing import NoReturn
 
 import torch
@@ -13,9 +12,10 @@ from torchsmc.core.base.tree import Tree, choose
 from torchsmc.core.distributions.densities import into_support, log_density, log_sum_exp
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.filter import Filter
-from torchsmc.core.filtering.model import SequenceModel, StateSpaceModel
+from torchsmc.core.filtering.model import StateSpaceModel
 from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.filtering.parts import Proposal, Twist, WeightedProposal
+from torchsmc.core.interface.protocols import Model
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.checks import audit
 
@@ -23,8 +23,10 @@ from torchsmc.core.stepping.checks import audit
 class MarginalFilter(Filter):
     """A `Filter` that sums the ancestor out of both the prior and the proposal."""
 
+    sums_ancestors_out = True
+
     def __init__(
-        self, model: SequenceModel, proposal: Proposal | None = None, twist: Twist | None = None
+        self, model: Model, proposal: Proposal | None = None, twist: Twist | None = None
     ) -> None:
         super().__init__(model, proposal, twist)
         if not isinstance(model, StateSpaceModel):
@@ -51,7 +53,7 @@ class MarginalFilter(Filter):
         x = self.draw(proposal, step)
 
         cloud = step.previous.particles
-        again = replace(step, noise=Noise(_refuse_randomness, Phase.EXTEND, step.dtype))
+        again = step.changed(noise=Noise(_refuse_randomness, Phase.EXTEND, step.dtype))
         priors = model_calls.prior_of(cloud.x, again, prior.event_shape)
         log_f = log_q = _pairwise(priors, x)
         if self.proposal is not None:

@@ -57,8 +57,8 @@ class SequenceModel(nn.Module):
         """Draw x `[B, T, *state]` and y `[B, T, *observation]`, without gradients."""
         return simulate(self, batch_size, num_steps, inputs=inputs)
 
-    def _written_as(self, method: str, first: bool) -> str:
-        """The name under which the user wrote `method`, for errors."""
+    def written_as(self, method: str, first: bool) -> str:
+        # For errors: the name under which the user wrote `method`.
         return f"{type(self).__name__}.{method}"
 
 
@@ -105,6 +105,6 @@ class StateSpaceModel(SequenceModel):
     def update(self, x: Tensor, y: Tensor, memory: Tensor | None, step: Step) -> Tensor:
         return x
 
-    def _written_as(self, method: str, first: bool) -> str:
+    def written_as(self, method: str, first: bool) -> str:
         own = {"prior": "initial" if first else "transition", "likelihood": "emission"}
-        return super()._written_as(own.get(method, method), first)
+        return super().written_as(own.get(method, method), first)

@@ -32,26 +32,26 @@ def first_memory(step: Step) -> Tree:
     def place(leaf: Tensor) -> Tensor:
         return leaf.to(step.t.device, step.dtype if leaf.is_floating_point() else None)
 
-    method = step.model._written_as("initial_memory", True)
+    method = step.model.written_as("initial_memory", True)
     return tree_map(place, check_particles(step.model.initial_memory(step), method, step))
 
 
 def prior_of(past: Tree, step: Step, state_shape: torch.Size | None = None) -> Distribution:
     """The model's distribution for this step's state."""
-    method = step.model._written_as("prior", past is None)
+    method = step.model.written_as("prior", past is None)
     return check_distribution(step.model.prior(past, step), method, step, state_shape)
 
 
 def likelihood_of(x: Tensor, past: Tree, step: Step) -> Distribution:
     """The model's distribution for this step's observation."""
-    method = step.model._written_as("likelihood", past is None)
+    method = step.model.written_as("likelihood", past is None)
     shape = None if step.y is None else step.y.shape[2:]
     return check_distribution(step.model.likelihood(x, past, step), method, step, shape)
 
 
 def log_likelihood(likelihood: Distribution, step: Step) -> Tensor:
     """The log density of what is observed of `step.y`. It broadcasts to `[B, N]`."""
-    method = step.model._written_as("likelihood", False)
+    method = step.model.written_as("likelihood", False)
     if step.audited is not None and step.mask is not None and not has_marginals(likelihood):
         _refuse_partial_rows(likelihood, method, step)
     y = step.y if step.y.is_floating_point() else step.y.to(step.dtype)
@@ -75,7 +75,7 @@ def remember(x: Tensor, y: Tensor, past: Tree, step: Step) -> Particles:
     memory = step.model.update(x, y.expand(*step.shape, *y.shape[2:]), past, step)
     if memory is x:
         return Particles(x, None)
-    method = step.model._written_as("update", False)
+    method = step.model.written_as("update", False)
     memory = check_particles(memory, method, step)
     try:
         if past is not None:

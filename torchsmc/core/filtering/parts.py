@@ -1,17 +1,11 @@
 """The two parts that guide a filter: proposals and twists."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchsmc.core.base.tree import Tree
+from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.interface.step import Step
-
-if TYPE_CHECKING:
-    from torchsmc.core.filtering.batch import Batch
 
 
 class Proposal(nn.Module):

@@ -1,44 +1,40 @@
 """Drawing from a model: a sweep in which every weight is one."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsmc.core.base.placement import placement
 from torchsmc.core.base.tree import Tree
 from torchsmc.core.distributions.support import unwrap
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import checked_inputs
 from torchsmc.core.filtering.model_calls import Particles
+from torchsmc.core.interface.protocols import Model
 from torchsmc.core.interface.result import Result, State
 from torchsmc.core.interface.step import Step
 from torchsmc.core.interface.targets import FeynmanKac
 from torchsmc.core.stepping.checks import step_settings
 from torchsmc.core.stepping.schedule import make_schedule
 from torchsmc.core.stepping.settings import make_settings, positive_int
-from torchsmc.core.sweeping.sweep import placement, run_sweep
-
-if TYPE_CHECKING:
-    from torchsmc.core.filtering.model import SequenceModel
+from torchsmc.core.sweeping.sweep import Sweep
 
 
 class Simulation(FeynmanKac):
     """Draws states and observations, and records the latter as "y"."""
 
-    def __init__(self, model: SequenceModel) -> None:
+    def __init__(self, model: Model) -> None:
         super().__init__()
         self.model = model
 
     def start(self, step: Step) -> tuple[Particles, Tensor]:
-        step = replace(step, model=self.model, inputs=step.data)
+        step = step.changed(model=self.model, inputs=step.data)
         return self._draw(model_calls.first_memory(step), None, step)
 
     def extend(self, particles: Particles, step: Step) -> tuple[Particles, Tensor]:
-        step = replace(step, model=self.model, inputs=step.data)
+        step = step.changed(model=self.model, inputs=step.data)
         return self._draw(particles.past, particles.x.shape[2:], step)
 
     def view(self, particles: Particles) -> Tensor:
@@ -57,7 +53,7 @@ class Simulation(FeynmanKac):
 
 
 def simulate(
-    model: SequenceModel,
+    model: Model,
     batch_size: int,
     num_steps: int,
     *,
@@ -73,7 +69,7 @@ def simulate(
 
 
 def forecast(
-    model: SequenceModel, state: State, num_steps: int, *, inputs: Tensor | None = None
+    model: Model, state: State, num_steps: int, *, inputs: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Future states and observations `[B, T, N, *]`, weighted by `state.log_weights`."""
     state = replace(state, particles=state.particles._replace(log_twist=None))
@@ -85,7 +81,7 @@ def forecast(
 
 @torch.no_grad()
 def _run(
-    model: SequenceModel,
+    model: Model,
     shape: tuple[int, int],
     num_steps: int,
     inputs: Tensor | None,
@@ -101,10 +97,10 @@ def _run(
         inputs = checked_inputs(inputs, lengths.new_ones(shape[0], num_steps).bool(), dtype)
     schedule = make_schedule(inputs, lengths, num_steps, None if state is None else state.t)
     settings = make_settings(num_particles=shape[1], ess_threshold=0, compiled=compiled)
-    return run_sweep(Simulation(model), schedule, settings, dtype=dtype, state=state, history=True)
+    return Sweep(Simulation(model), schedule, settings, dtype, state).run(history=True)
 
 
-def _starts_in_float64(model: SequenceModel) -> bool:
+def _starts_in_float64(model: Model) -> bool:
     """There are no data to follow, and a model's tensors may all lie in closures or globals."""
     if not hasattr(model, "initial"):
         return False

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.core.base.noise import Noise
+from torchsmc.core.base.precision import widen
 from torchsmc.core.distributions.sampling import below_total
 
 
@@ -155,11 +156,6 @@ def _offset_ranges(log_weights: Tensor, ancestors: Tensor) -> tuple[Tensor, Tens
 
 def _finite_log(chances: Tensor) -> Tensor:
     return chances.clamp(min=torch.finfo(chances.dtype).tiny).log()
-
-
-def widen(weights: Tensor) -> Tensor:
-    """Weights in float64 where the device has it: a float32 CDF is too coarse for large N."""
-    return weights.to(torch.float32 if weights.device.type == "mps" else torch.float64)
 
 
 def invert_cdf(weights: Tensor, fractions: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsmc.core.base.tree import Tree, align, tree_map
-from torchsmc.core.interface.resampling import invert_cdf, widen
+from torchsmc.core.base.tree import Tree, align, tree_map, within
+from torchsmc.core.interface.summaries import weighted_quantiles, weighted_sum
 
 
 @dataclass(frozen=True)
@@ -131,13 +131,10 @@ class Result:
         `function` maps particles `[B, T, N, *state]` to `[B, T, N, *]`.
         """
         particles = self._history("filtering summaries").particles
-        weights = self.filtering_log_weights().exp() * self._valid()[..., None]
-
-        def average(leaf: Tensor) -> Tensor:
-            weight = align(weights, leaf)
-            return (weight * leaf.masked_fill(weight == 0, 0)).sum(2)
-
-        return tree_map(average, particles if function is None else function(particles))
+        valid = within(self.lengths, self.ess.shape[1])
+        weights = self.filtering_log_weights().exp() * valid[..., None]
+        values = particles if function is None else function(particles)
+        return tree_map(lambda leaf: weighted_sum(leaf, weights), values)
 
     def filtering_variance(self) -> Tree:
         """`[B, T, *state]`: the estimate of Var[xₜ | y₁:ₜ], entry by entry."""
@@ -152,22 +149,18 @@ class Result:
         weights = self.filtering_log_weights().exp()
         return tree_map(lambda leaf: weighted_quantiles(leaf, weights, levels), particles)
 
-    def _valid(self) -> Tensor:
-        return torch.arange(self.ess.shape[1], device=self.ess.device) < self.lengths[:, None]
-
     def _history(self, purpose: str) -> History:
         if self.history is None:
             raise ValueError(f"Call the layer with history=True to get {purpose}.")
         return self.history
 
 
-def weighted_quantiles(values: Tensor, weights: Tensor, levels: Sequence[float]) -> Tensor:
-    """Quantiles `[levels, *lead, *rest]` of `values [*lead, N, *rest]`, `weights [*lead, N]`."""
-    if not len(levels) or not all(0 <= level <= 1 for level in levels):
-        raise ValueError(f"Quantile levels must lie between 0 and 1, not {list(levels)}.")
-    axis = weights.dim() - 1
-    ordered, order = values.movedim(axis, -1).sort(-1)
-    weights = align(weights, values).expand(values.shape).movedim(axis, -1).gather(-1, order)
-    rows = widen(weights).reshape(-1, weights.shape[-1])
-    found = invert_cdf(rows, rows.new_tensor(levels).expand(len(rows), -1))
-    return ordered.gather(-1, found.reshape(*ordered.shape[:-1], -1)).movedim(-1, 0)
+def check_state(state: State | None, batch_size: int, num_particles: int | None = None) -> None:
+    """Raise unless `state` is None or belongs to a run of this size."""
+    if state is None:
+        return
+    if not isinstance(state, State):
+        raise TypeError(f"state must be the .state of a result, not a {type(state).__name__}.")
+    found = tuple(state.log_weights.shape)
+    if found != (wanted := (batch_size, num_particles or found[1])):
+        raise ValueError(f"state has [B, N] = {found}, but this call has {wanted}.")

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchsmc.core.base.noise import Noise
@@ -14,10 +15,7 @@ from torchsmc.core.base.tree import Tree
 from torchsmc.core.distributions.densities import log_density
 from torchsmc.core.distributions.sampling import draw
 from torchsmc.core.distributions.support import is_discrete
-
-if TYPE_CHECKING:
-    from torchsmc.core.filtering.model import SequenceModel
-    from torchsmc.core.filtering.parts import Twist
+from torchsmc.core.interface.protocols import Model
 
 
 class Previous(NamedTuple):
@@ -39,6 +37,23 @@ class Ledger:
     discrete_draw: bool = False  # whether any draw was of a discrete family
     learned_draw: bool = False  # whether one of `draws` is from a proposal with parameters
     records: dict[str, Tree] = field(default_factory=dict)
+
+
+@dataclass
+class Backstage:
+    """What the library's own parts know of a step. Each field is an attribute of the step too."""
+
+    twist: nn.Module | None = None
+    twist_context: Tree = None
+    previous: Previous | None = None  # None at the first step
+    is_last: Tensor | None = None  # [B, 1]; None if no sequence ends before the final step
+    is_final: bool = False  # set only for targets with a `special_final_step`
+    audited: Tensor | None = None  # [B]: the sequences in which to look for the source of a NaN
+    ledger: Ledger = field(default_factory=Ledger)
+
+
+def _from_backstage(name: str) -> Any:
+    return property(attrgetter(f"_backstage.{name}"), doc="")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,14 +96,16 @@ class Step:
     y: Tensor = None  # type: ignore[assignment]
     mask: Tensor | None = None
     context: Tree = None
-    model: SequenceModel = None  # type: ignore[assignment]
-    twist: Twist | None = None
-    twist_context: Tree = None
-    previous: Previous = None  # type: ignore[assignment]  # None at the first step
-    is_last: Tensor | None = None  # [B, 1]; None if no sequence ends before the final step
-    is_final: bool = False  # set only for targets with a `special_final_step`
-    audited: Tensor | None = None  # [B]: the sequences in which to look for the source of a NaN
-    ledger: Ledger = field(default_factory=Ledger)
+    model: Model = None  # type: ignore[assignment]
+    _backstage: Backstage = field(default_factory=Backstage)
+
+    twist = _from_backstage("twist")
+    twist_context = _from_backstage("twist_context")
+    previous = _from_backstage("previous")
+    is_last = _from_backstage("is_last")
+    is_final = _from_backstage("is_final")
+    audited = _from_backstage("audited")
+    ledger = _from_backstage("ledger")
 
     def sample(self, distribution: Distribution) -> Tensor:
         """Draw `[B, N, *event]` from the sweep's noise, on the data's device and in its dtype.
@@ -108,8 +125,10 @@ class Step:
         return value
 
     def changed(self, **fields: Any) -> Step:
-        # `dataclasses.replace`, in a tenth of the time.
-        step = object.__new__(Step)
+        # `dataclasses.replace` in a tenth of the time, which takes the backstage fields too.
+        step, backstage = object.__new__(Step), vars(self._backstage)
+        if own := {name: fields.pop(name) for name in backstage.keys() & fields.keys()}:
+            fields["_backstage"] = Backstage(**backstage | own)
         vars(step).update(vars(self), **fields)
         return step
 

@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from torchsmc.core.base.noise import Noise, Phase, Slot
+from torchsmc.core.base.precision import at_least_single
 from torchsmc.core.base.tree import Tree, choose
-from torchsmc.core.interface.step import Ledger, Previous, Step
+from torchsmc.core.interface.step import Backstage, Ledger, Previous, Step
 from torchsmc.core.interface.targets import FeynmanKac
 from torchsmc.core.stepping.checks import check_particles, check_per_particle
 from torchsmc.core.stepping.schedule import Row
@@ -47,7 +48,7 @@ class Kernel:
     @cached_property
     def weight_dtype(self) -> torch.dtype:
         """Weights are float32 or wider, whatever the particles are."""
-        return torch.promote_types(self.dtype, torch.float32)
+        return at_least_single(self.dtype)
 
     def start(self, row: Row, fetch: Fetch, final: bool = False) -> tuple[Carry, Outputs]:
         """The first step, which is importance sampling."""
@@ -126,11 +127,13 @@ class Kernel:
             dtype=self.dtype,
             noise=noise,
             data=row.data,
-            previous=None if carry is None else Previous(*carry),  # type: ignore[arg-type]
-            is_last=None if row.active_next is None else ~row.active_next[:, None],
-            is_final=final,
-            audited=audited,
-            ledger=Ledger(self.history),
+            _backstage=Backstage(
+                previous=None if carry is None else Previous(*carry),
+                is_last=None if row.active_next is None else ~row.active_next[:, None],
+                is_final=final,
+                audited=audited,
+                ledger=Ledger(self.history),
+            ),
         )
 
 

@@ -1,17 +1,18 @@
 """A whole sweep: run the loop, find the cause of any fault, and assemble the result."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsmc.core.base.noise import NoiseSource, random_state_restorer
+from torchsmc.core.base.placement import placement
 from torchsmc.core.base.tree import Tree, leaves, tree_map
 from torchsmc.core.gradients.marginal import Marginal
 from torchsmc.core.gradients.rule import GradientRule
 from torchsmc.core.interface.resampling import Resampler
-from torchsmc.core.interface.result import History, Result, State
+from torchsmc.core.interface.result import History, Result, State, check_state
 from torchsmc.core.interface.targets import FeynmanKac
 from torchsmc.core.stepping.checks import NumericalError
 from torchsmc.core.stepping.kernel import Carry, Kernel, Outputs
@@ -76,67 +77,45 @@ def sweep(
             )
     dtype, device = placement(leaves(data), targets)
     lengths = check_lengths(lengths, *size, device, continuing=state is not None)
-    check_state(state, batch_size, settings)
+    check_state(state, batch_size, settings.num_particles)
     schedule = make_schedule(data, lengths, num_steps, None if state is None else state.t)
-    return run_sweep(targets, schedule, settings, dtype=dtype, state=state, history=history)
+    return Sweep(targets, schedule, settings, dtype, state).run(history=history)
 
 
-def run_sweep(
-    targets: FeynmanKac,
-    schedule: Schedule,
-    settings: Settings,
-    *,
-    dtype: torch.dtype,
-    state: State | None = None,
-    history: bool = False,
-    noise: NoiseSource | None = None,
-) -> Result:
-    """`sweep`, with its arguments checked and laid out."""
-    kernel = Kernel(targets, settings, len(schedule.lengths), dtype, history)
-    device, num_rows = schedule.lengths.device, len(schedule)
-    particles_kept = kernel.batch_size * settings.num_particles * (num_rows if history else 1)
-    check_request(kernel, particles_kept * _LEAST_BYTES_A_PARTICLE, num_rows, device)
+@dataclass(frozen=True)
+class Sweep:
+    """All that a sweep needs, checked and laid out. It starts from `state`, if there is one."""
 
-    noise = noise or NoiseSource(num_rows, device)
-    rewind = random_state_restorer(device)
-    carry, outputs = run_loop(kernel, schedule, state, noise)
-    increments = schedule.restore(outputs["increment"])
-    if targets.raises_on_faults and _is_faulty(increments, targets.view(carry.particles)):
-        rewind()
-        _explain_fault(kernel, schedule, state, noise, increments)
+    targets: FeynmanKac
+    schedule: Schedule
+    settings: Settings
+    dtype: torch.dtype
+    state: State | None = None
 
-    def rerun() -> Tensor:
-        with torch.no_grad():
-            return run_sweep(targets, schedule, settings, dtype=dtype, state=state).log_z_steps
+    def window(self, start: int, stop: int, state: State | None) -> "Sweep":
+        """Some of the steps, from the `state` that those before them left."""
+        return replace(self, schedule=self.schedule.window(start, stop), state=state)
 
-    if "score" in outputs:
-        increments = settings.gradient.finish(increments, schedule.restore(outputs["score"]), rerun)
-    return _assemble(kernel, schedule, state, carry, increments, outputs)
+    def run(self, *, history: bool = False, noise: NoiseSource | None = None) -> Result:
+        """Take the steps."""
+        targets, schedule, settings, state = self.targets, self.schedule, self.settings, self.state
+        kernel = Kernel(targets, settings, len(schedule.lengths), self.dtype, history)
+        device, num_rows = schedule.lengths.device, len(schedule)
+        particles_kept = kernel.batch_size * settings.num_particles * (num_rows if history else 1)
+        check_request(kernel, particles_kept * _LEAST_BYTES_A_PARTICLE, num_rows, device)
 
-
-def placement(tensors: list[Tensor], module: nn.Module) -> tuple[torch.dtype, torch.device]:
-    """The floating dtype and the device of `tensors`, or else those of the module's own."""
-    if not any(tensor.is_floating_point() for tensor in tensors):
-        plain = (
-            v for part in module.modules() for v in vars(part).values() if isinstance(v, Tensor)
-        )
-        tensors = [*tensors, *module.parameters(), *module.buffers(), *plain]
-    floating = (tensor.dtype for tensor in tensors if tensor.is_floating_point())
-    device = tensors[0].device if tensors else torch.get_default_device()
-    return next(floating, torch.get_default_dtype()), device
-
-
-def check_state(state: State | None, batch_size: int, settings: Settings) -> None:
-    """Raise unless `state` is None or belongs to a run of this size."""
-    if state is None:
-        return
-    if not isinstance(state, State):
-        raise TypeError(f"state must be the .state of a result, not a {type(state).__name__}.")
-    if state.log_weights.shape != (batch_size, settings.num_particles):
-        raise ValueError(
-            f"state has [B, N] = {tuple(state.log_weights.shape)}, "
-            f"but this call has {(batch_size, settings.num_particles)}."
-        )
+        noise = noise or NoiseSource(num_rows, device)
+        rewind = random_state_restorer(device)
+        carry, outputs = run_loop(kernel, schedule, state, noise)
+        increments = schedule.restore(outputs["increment"])
+        if targets.raises_on_faults and _is_faulty(increments, targets.view(carry.particles)):
+            rewind()
+            _explain_fault(kernel, schedule, state, noise, increments)
+        if "score" in outputs:
+            rerun = torch.no_grad()(lambda: self.run().log_z_steps)
+            scores = schedule.restore(outputs["score"])
+            increments = settings.gradient.finish(increments, scores, rerun)
+        return _assemble(kernel, schedule, state, carry, increments, outputs)
 
 
 def _is_faulty(increments: Tensor, particles: Tree) -> bool:

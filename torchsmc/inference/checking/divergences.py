@@ -12,18 +12,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsmc.core.distributions.densities import log_mean_exp
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.layer import SMC
-from torchsmc.core.stepping.settings import positive_int
+from torchsmc.core.stepping.settings import make_settings, positive_int
 from torchsmc.inference.common.paths import (
     Path,
     PathDensity,
     batch_for,
     copies_of_sequence,
-    forward_settings,
     select_sequences,
 )
-from torchsmc.inference.common.progress import progress_bar
+from torchsmc.inference.common.progress import Reached, drive
 from torchsmc.inference.mcmc.conditional import PathSampler
 from torchsmc.inference.mcmc.conditional_resampling import has_conditional_form
 from torchsmc.inference.mcmc.path_chains import possible_path, whole_path
@@ -140,7 +140,7 @@ def smc_log_density(
     _warn_of_other_resampler(smc)
     path = whole_path(x, "x", batch)
     runs = _log_densities(smc, batch, path, positive_int(num_runs, "num_runs"))
-    value = _log_mean(runs)
+    value = log_mean_exp(runs)
     return Estimate(value, Estimate.of_mean((runs - value).exp()).standard_error)
 
 
@@ -182,19 +182,19 @@ def aide(
     for layer, _ in sides:
         _warn_of_other_resampler(layer)
     cost = max(smc.num_particles, gold.num_particles) * y.shape[1]
-    terms: list[Tensor] = []
-    try:
-        with progress_bar("aide", num_runs, shown=progress) as bar:
-            for runs in _chunks(torch.arange(num_runs, device=y.device), cost):
-                one, other = ((layer, select_sequences(batch, runs)) for layer, batch in sides)
-                there = _log_ratio(one, other, num_meta_runs)
-                terms.append(there + _log_ratio(other, one, num_meta_runs))
-                bar.update(len(runs))
-    except KeyboardInterrupt:
-        if not terms:
-            raise
-        warnings.warn(f"aide was interrupted after {sum(map(len, terms))} runs.", stacklevel=1)
-    return Estimate.of_mean(torch.cat(terms))
+
+    def groups() -> Iterator[Reached[Tensor]]:
+        terms: list[Tensor] = []
+        for runs in _chunks(torch.arange(num_runs, device=y.device), cost):
+            one, other = ((layer, select_sequences(batch, runs)) for layer, batch in sides)
+            there = _log_ratio(one, other, num_meta_runs)
+            terms.append(there + _log_ratio(other, one, num_meta_runs))
+            yield Reached(torch.cat(terms), int(runs[-1]) + 1)
+
+    last, _ = drive(
+        "aide", groups(), total=num_runs, shown=progress, if_stopped="after {done} runs"
+    )
+    return Estimate.of_mean(last.value)
 
 
 def _log_ratio(own: tuple[SMC, Batch], other: tuple[SMC, Batch], num_meta_runs: int) -> Tensor:
@@ -207,7 +207,7 @@ def _log_ratio(own: tuple[SMC, Batch], other: tuple[SMC, Batch], num_meta_runs: 
         )
     # The sweep that drew x is itself a conditional sweep given x, and the bound needs it.
     own_runs = _log_densities(*own, path, num_meta_runs - 1, log_z)
-    return _log_mean(own_runs) - _log_mean(_log_densities(*other, path, num_meta_runs))
+    return log_mean_exp(own_runs) - log_mean_exp(_log_densities(*other, path, num_meta_runs))
 
 
 def _log_densities(smc: SMC, batch: Batch, path: Path, count: int, *known: Tensor) -> Tensor:
@@ -227,12 +227,8 @@ def _chunks(index: Tensor, cost_each: int) -> Iterator[Tensor]:
         yield from index.split(max(_PARTICLE_STEPS_AT_ONCE // cost_each, 1))
 
 
-def _log_mean(log_values: Tensor) -> Tensor:
-    return log_values.logsumexp(0) - math.log(len(log_values))
-
-
 def _warn_of_other_resampler(smc: SMC) -> None:
-    resampler = forward_settings(smc).resampler
+    resampler = make_settings(num_particles=1, resampler=smc.resampler).resampler
     if not has_conditional_form(resampler):
         warnings.warn(
             f"{resampler!r} has no conditional form, so this result is for the same layer with "

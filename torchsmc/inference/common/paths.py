@@ -1,6 +1,7 @@
 """Whole paths of a model: drawing one from a sweep, and the density of given ones."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -8,27 +9,29 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsmc.core.base.precision import at_least_single, widen
 from torchsmc.core.base.tree import Tree, align, tree_map
 from torchsmc.core.distributions.densities import impute, into_support, log_density
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch, make_batch
 from torchsmc.core.filtering.filter import Filter
-from torchsmc.core.filtering.layer import SMC, settings_of
-from torchsmc.core.filtering.model import SequenceModel, StateSpaceModel
+from torchsmc.core.filtering.layer import SMC, lay_out
+from torchsmc.core.filtering.model import StateSpaceModel
 from torchsmc.core.filtering.model_calls import Particles
-from torchsmc.core.interface.resampling import invert_cdf, widen
+from torchsmc.core.interface.protocols import Model
+from torchsmc.core.interface.resampling import invert_cdf
 from torchsmc.core.interface.result import Result, State
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.checks import audit
-from torchsmc.core.stepping.settings import Settings, make_settings
-from torchsmc.core.sweeping.sweep import run_sweep
+from torchsmc.core.stepping.settings import make_settings
+from torchsmc.core.sweeping.sweep import Sweep
 
 # The states `[B, T, *]` under "x". Where a model's memory takes in draws of the missing
 # observations, those are latent too, and the completed observations stand under "y".
 Path: TypeAlias = dict[str, Tensor]
 
 
-def is_markov(model: SequenceModel) -> bool:
+def is_markov(model: Model) -> bool:
     """Whether a particle's past matters only through its last state."""
     return isinstance(model, StateSpaceModel)
 
@@ -38,9 +41,11 @@ def imputes(batch: Batch) -> bool:
     return batch.model.reads_observations and batch.has_missing()
 
 
-def forward_settings(smc: SMC, **changes: Any) -> Settings:
-    """The layer's settings for a sweep that takes no gradient."""
-    return settings_of(smc, gradient="pathwise", recompute=False, truncate=None, **changes)
+def forward_sweep(
+    smc: SMC, batch: Batch, kind: Callable[..., Filter] = Filter, **changes: Any
+) -> Sweep:
+    """`lay_out`, for a sweep that takes no gradient."""
+    return lay_out(smc, batch, kind, gradient="pathwise", recompute=False, truncate=None, **changes)
 
 
 def batch_for(
@@ -137,14 +142,14 @@ class GivenPaths(Filter):
         x = self._spread("x", step)
         check_state_shape(x, prior)
         log_prior = model_calls.flag_invalid(log_density(prior, x), prior)
-        method = self.model._written_as("prior", past is None)
+        method = self.model.written_as("prior", past is None)
         return into_support(prior, x), audit(log_prior, method, step)
 
     def bind(self, step: Step) -> Step:
         step = super().bind(step)
         if "y" not in step.data["extra"]:
             return step
-        return replace(step, y=self._spread("y", step), mask=None)
+        return step.changed(y=self._spread("y", step), mask=None)
 
     def _spread(self, part: str, step: Step) -> Tensor:
         given = step.data["extra"][part].transpose(1, 2)
@@ -156,9 +161,8 @@ class PathDensity:
     """The model's density along `paths`, whose parts are `[B, T, S, *]`."""
 
     def __init__(self, batch: Batch, paths: Path, *, compiled: bool) -> None:
-        self.targets = GivenPaths(batch.model)
-        self.schedule = self.targets.schedule(batch, paths)
-        self.dtype, self.compiled = batch.dtype, compiled
+        settings = make_settings(num_particles=1, ess_threshold=0, compiled=compiled)
+        self.sweep = GivenPaths(batch.model).lay_out(batch, settings, extra=paths)
 
     @classmethod
     def of_one(cls, batch: Batch, path: Path, *, compiled: bool) -> "PathDensity":
@@ -167,16 +171,14 @@ class PathDensity:
 
     def log_joint(self) -> Tensor:
         """log p(x₁:T, y₁:T) `[B]`, for S = 1."""
-        return run_sweep(self.targets, self.schedule, self._settings(1), dtype=self.dtype).log_z
+        return self.sweep.run().log_z
 
     def log_future(self, particles: Particles, t: int) -> Tensor:
         """log p(xₜ:T, yₜ:T | past) `[B, K]` up to a constant, for K pasts that end before `t`."""
-        shape = particles.x.shape[:2]
-        dtype = torch.promote_types(self.dtype, torch.float32)
-        equal = particles.x.new_full(shape, -math.log(shape[1]), dtype=dtype)
-        state = State(particles._replace(log_twist=None), equal, self.schedule.lengths.clamp(max=t))
-        rest, settings = self.schedule.window(t, len(self.schedule)), self._settings(shape[1])
-        return run_sweep(self.targets, rest, settings, dtype=self.dtype, state=state).log_weights
-
-    def _settings(self, num_particles: int) -> Settings:
-        return make_settings(num_particles=num_particles, ess_threshold=0, compiled=self.compiled)
+        sweep, shape = self.sweep, particles.x.shape[:2]
+        equal = particles.x.new_full(shape, -math.log(shape[1]), dtype=at_least_single(sweep.dtype))
+        state = State(
+            particles._replace(log_twist=None), equal, sweep.schedule.lengths.clamp(max=t)
+        )
+        sweep = replace(sweep, settings=replace(sweep.settings, num_particles=shape[1]))
+        return sweep.window(t, len(sweep.schedule), state).run().log_weights

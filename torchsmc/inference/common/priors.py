@@ -8,9 +8,9 @@ from torch import Tensor
 from torch import distributions as td
 from torch.distributions import constraints
 
+from torchsmc.core.base.precision import widen
 from torchsmc.core.distributions.densities import log_density
 from torchsmc.core.distributions.support import bounded_support, unwrap
-from torchsmc.core.interface.resampling import widen
 
 
 class ProductPrior(td.Distribution):

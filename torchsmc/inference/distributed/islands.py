@@ -4,28 +4,32 @@ Every rank runs the same outer sweep over the islands' labels and weights. A ste
 rank advance its own islands, and shares the gains of their log Ẑ.
 """
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsmc.core.base.tree import Tree, align, tree_map
+from torchsmc.blocks.copies import merge
+from torchsmc.core.base.tree import Tree, tree_map
 from torchsmc.core.filtering.batch import Batch
-from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.layer import SMC
 from torchsmc.core.interface.resampling import Resampler
 from torchsmc.core.interface.result import History, Result, State
 from torchsmc.core.interface.step import Step
+from torchsmc.core.interface.summaries import weighted_sum
 from torchsmc.core.interface.targets import FeynmanKac
 from torchsmc.core.stepping.kernel import normalize
 from torchsmc.core.stepping.schedule import make_schedule
 from torchsmc.core.stepping.settings import make_settings, positive_int
-from torchsmc.core.sweeping.sweep import run_sweep
-from torchsmc.inference.common.paths import batch_for, forward_settings, select_sequences
-from torchsmc.inference.common.progress import progress_bar
+from torchsmc.core.sweeping.sweep import Sweep
+from torchsmc.inference.common.paths import (
+    batch_for,
+    forward_sweep,
+    select_sequences,
+)
+from torchsmc.inference.common.progress import Reached, drive
 from torchsmc.inference.distributed.messages import Ranks
 from torchsmc.inference.mcmc.path_chains import layer_identity
 
@@ -77,11 +81,10 @@ class IslandResult:
         `function` maps particles `[B, n, *state]` to `[B, n, *]`.
         """
         values = self.particles if function is None else function(self.particles)
-        weights = align(self._global_log_weights().exp(), values)
-        terms = weights * values.masked_fill(weights == 0, 0)
+        weights = self._global_log_weights().exp()
         if self._ranks is None:
-            return terms.sum(1)
-        return self._ranks.gather(self._by_island(terms).sum(2)).sum(0)
+            return weighted_sum(values, weights)
+        return self._ranks.gather(weighted_sum(*map(self._by_island, (values, weights)))).sum(0)
 
     def gather(self) -> "IslandResult":
         """The same result with the particles of all ranks, which this sends to all ranks."""
@@ -90,7 +93,7 @@ class IslandResult:
             return self
         own = self.particles, self._global_log_weights(), self.trajectories
         particles, log_weights, paths = tree_map(
-            lambda leaf: _pool(ranks.gather(self._by_island(leaf))), own
+            lambda leaf: merge(ranks.gather(self._by_island(leaf))), own
         )
         return replace(
             self, particles=particles, log_weights=log_weights, trajectories=paths, _ranks=None
@@ -155,26 +158,25 @@ def island_filter(
     call = layer_identity("islands", smc, checked), outer, steps_a_round, history
 
     rounds: list[tuple[Tensor, Tensor, Tensor]] = []
-    reached: tuple[Result, _Own, int] | None = None
+
+    def run_rounds(islands: _Islands) -> Iterator[Reached[tuple[Result, _Own]]]:
+        sweep, state = Sweep(islands, schedule, outer, checked.dtype), None
+        for index in range(len(schedule)):
+            out = sweep.window(index, index + 1, state).run()
+            rounds.append((out.log_z_steps, out.ess, out.resampled))
+            state = out.state
+            yield Reached((out, islands.own), index + 1)
+
     with ranks.together(call):
         islands = _Islands(smc, checked, ranks, steps_a_round, history)
-        try:
-            with progress_bar("Islands", len(schedule), shown=progress and not ranks.rank) as bar:
-                for index in range(len(schedule)):
-                    state = None if reached is None else reached[0].state
-                    window = schedule.window(index, index + 1)
-                    out = run_sweep(islands, window, outer, dtype=checked.dtype, state=state)
-                    rounds.append((out.log_z_steps, out.ess, out.resampled))
-                    reached = out, islands.own, index + 1
-                    bar.update()
-        except KeyboardInterrupt:
-            if reached is None:
-                raise
-            steps = reached[2] * steps_a_round
-            warnings.warn(f"The islands were interrupted after {steps} steps.", stacklevel=1)
-
-    assert reached is not None
-    out, own, count = reached
+        last, interrupted = drive(
+            "island_filter",
+            run_rounds(islands),
+            total=len(schedule),
+            shown=progress and not ranks.rank,
+            if_stopped="after {done} rounds",
+        )
+    (out, own), count = last.value, last.done
     gains, ess, resampled = (torch.cat(column, 1) for column in zip(*rounds[:count], strict=True))
     weights = out.log_weights.T[ranks.own, :, None] + islands.by_island(own.last.log_weights)
     paths = own.trajectories(y.shape[1]) if history else None
@@ -183,11 +185,11 @@ def island_filter(
         island_log_weights=out.log_weights,
         island_ess=ess,
         resampled=resampled,
-        particles=_pool(islands.by_island(own.last.particles)),
-        log_weights=normalize(_pool(weights))[0],
-        trajectories=None if paths is None else _pool(islands.by_island(paths)),
+        particles=merge(islands.by_island(own.last.particles)),
+        log_weights=normalize(merge(weights))[0],
+        trajectories=None if paths is None else merge(islands.by_island(paths)),
         bytes_sent=ranks.bytes_sent,
-        interrupted=count < len(schedule),
+        interrupted=interrupted,
         _ranks=ranks if ranks.size > 1 else None,
     )
 
@@ -262,12 +264,11 @@ class _Islands(FeynmanKac):
     ) -> None:
         super().__init__()
         self.ranks, self.steps_a_round, self.history = ranks, steps_a_round, history
-        self.filter = Filter(smc.model, smc.proposal, smc.twist)
-        self.settings = forward_settings(smc)
         sequences = torch.arange(len(batch.y), device=batch.y.device)
-        self.batch = select_sequences(batch, sequences.repeat(ranks.num_own))
         with ranks.apart():
-            self.schedule = self.filter.schedule(self.batch)
+            self.inner = forward_sweep(
+                smc, select_sequences(batch, sequences.repeat(ranks.num_own))
+            )
 
     def start(self, step: Step) -> tuple[Tensor, Tensor]:
         return self._advance(None, (), step)
@@ -295,23 +296,12 @@ class _Islands(FeynmanKac):
 
     def _advance(self, state: State | None, pieces: Tree, step: Step) -> tuple[Tensor, Tensor]:
         first = int(step.t) * self.steps_a_round
-        window = self.schedule.window(first, first + self.steps_a_round)
         with self.ranks.apart():
-            out = run_sweep(
-                self.filter,
-                window,
-                self.settings,
-                dtype=self.batch.dtype,
-                state=state,
-                history=self.history,
+            out = self.inner.window(first, first + self.steps_a_round, state).run(
+                history=self.history
             )
         if out.history is not None:
             pieces = (*pieces, (out.history.particles, out.history.ancestors))
         self.own = _Own(out, pieces)
         labels = torch.arange(self.ranks.count, device=step.t.device)
         return labels.expand(step.shape), self.ranks.gather(self.by_island(out.log_z)).T
-
-
-def _pool(leaf: Tensor) -> Tensor:
-    """`[B, K·N, *]` from `[K, B, N, *]`."""
-    return leaf.transpose(0, 1).flatten(1, 2)

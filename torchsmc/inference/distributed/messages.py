@@ -19,9 +19,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchsmc.core.base.noise import random_state_restorer
+from torchsmc.core.base.noise import new_seed, random_state_restorer, seed_generators
 from torchsmc.core.base.tree import Tree, leaves, rebuild, tree_map
-from torchsmc.inference.mcmc.chain_loop import seed_generators
 
 
 class RankError(RuntimeError):
@@ -76,7 +75,7 @@ class Ranks:
             yield
             return
         checksum = zlib.crc32(repr(call).encode())
-        seed = int(torch.randint(2**62, (), device="cpu"))
+        seed = new_seed()
         own = torch.tensor([checksum, seed], device="cpu")
         offers = [part.view(torch.long) for part in self._all_gather(own)]
         if any(offer[0] != checksum for offer in offers):
@@ -91,7 +90,7 @@ class Ranks:
         """Within `together`: run with random numbers that are this rank's alone."""
         if self.size == 1:
             return contextlib.nullcontext()
-        return self._seeded(int(torch.randint(2**62, (), device="cpu")) ^ (self.rank << 24))
+        return self._seeded(new_seed() ^ (self.rank << 24))
 
     def gather(self, own: Tensor) -> Tensor:
         """`[M, *]` on every rank, from each one's `[num_own, *]`."""

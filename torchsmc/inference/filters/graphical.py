@@ -5,6 +5,7 @@ import torch
 from torchsmc.core.interface.result import Result
 from torchsmc.core.stepping.schedule import make_schedule
 from torchsmc.core.stepping.settings import make_settings, positive_int
+from torchsmc.core.sweeping.sweep import Sweep
 from torchsmc.inference.common.pausing import run_with_pauses
 from torchsmc.models.pairwise import PairwiseModel
 
@@ -36,13 +37,5 @@ def graphical_smc(
     settings = make_settings(
         num_particles=num_particles, ess_threshold=ess_threshold, gradient="stop_gradient"
     )
-    return run_with_pauses(
-        "graphical_smc",
-        model,
-        make_schedule(None, lengths, len(unary)),
-        settings,
-        every=32,
-        dtype=unary.dtype,
-        history=True,
-        progress=progress,
-    )
+    sweep = Sweep(model, make_schedule(None, lengths, len(unary)), settings, unary.dtype)
+    return run_with_pauses("graphical_smc", sweep, every=32, history=True, shown=progress)

@@ -1,19 +1,21 @@
 """Iterated auxiliary SMC (Guarniero, Johansen and Lee, 2017)."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchsmc.core.base.tree import choose
 from torchsmc.core.filtering.batch import Batch, make_batch
-from torchsmc.core.filtering.layer import SMC, settings_of
+from torchsmc.core.filtering.layer import SMC, lay_out
 from torchsmc.core.filtering.model import SequenceModel
 from torchsmc.core.interface.resampling import Resampler
 from torchsmc.core.interface.result import Result
 from torchsmc.core.stepping.settings import positive_int
-from torchsmc.inference.common.progress import progress_bar
+from torchsmc.inference.common.progress import Reached, drive
 from torchsmc.inference.filters.twist_fitting import FittingFilter, fit_potentials
 from torchsmc.proposals.learned.tied import TiedProposal
 from torchsmc.twists.per_step import FittedTwist
@@ -95,32 +97,31 @@ def iterated_auxiliary_smc(
     smc = SMC(model, num_particles=num_particles, resampler=resampler, ess_threshold=ess_threshold)
     rule = StoppingRule(window, tolerance, num_particles, max_particles)
     batch = make_batch(model, y, lengths=lengths, inputs=inputs, mask=mask)
-    converged = torch.zeros_like(batch.lengths, dtype=torch.bool)
-    interrupted = False
-    with progress_bar("Iterated auxiliary SMC", None, shown=progress) as bar:
-        try:
-            for _ in range(positive_int(max_iterations, "max_iterations")):
-                result = _sweep(smc, batch)
-                rule.estimates.append(result.log_z)
-                converged = converged | rule.settled()
-                bar.update()
-                if converged.all():
-                    break
-                _refit(smc, result, batch, converged, diagonal)
-                smc.num_particles = rule.next_size(converged)
-        except KeyboardInterrupt:
-            if not rule.estimates:
-                raise
-            interrupted = True
-    if not converged.all():
+    sweep = partial(lay_out, smc, batch, FittingFilter)
+
+    def iterations() -> Iterator[Reached[Tensor]]:
+        converged = torch.zeros_like(batch.lengths, dtype=torch.bool)
+        for done in range(1, positive_int(max_iterations, "max_iterations") + 1):
+            result = sweep().run(history=True)
+            rule.estimates.append(result.log_z)
+            converged = converged | rule.settled()
+            yield Reached(converged, done)
+            if converged.all():
+                return
+            _refit(smc, result, batch, converged, diagonal)
+            smc.num_particles = rule.next_size(converged)
+
+    name, noisy = "Iterated auxiliary SMC", "Ẑ is unbiased, but it may be very noisy"
+    stopped = f"after {{done}} iterations. {noisy}"
+    last, interrupted = drive(name, iterations(), total=None, shown=progress, if_stopped=stopped)
+    if not interrupted and not last.value.all():
         warnings.warn(
-            f"Iterated auxiliary SMC {'was interrupted' if interrupted else 'stopped'} after "
-            f"{len(rule.estimates)} iterations, before Ẑ had settled for {int((~converged).sum())} "
-            f"of {len(converged)} sequences. Ẑ is unbiased, but it may be very noisy.",
+            f"{name} stopped after {last.done} iterations, before Ẑ had settled for "
+            f"{int((~last.value).sum())} of {len(last.value)} sequences. {noisy}.",
             stacklevel=4,
         )
-    result, estimates = _sweep(smc, batch), torch.stack(rule.estimates)
-    return IteratedAuxiliary(result.log_z, result, smc, estimates, converged, interrupted)
+    result, estimates = sweep().run(history=True), torch.stack(rule.estimates)
+    return IteratedAuxiliary(result.log_z, result, smc, estimates, last.value, interrupted)
 
 
 class StoppingRule:
@@ -155,11 +156,6 @@ class StoppingRule:
 
     def _latest(self) -> Tensor:
         return torch.stack(self.estimates[-self.window - 1 :])
-
-
-def _sweep(smc: SMC, batch: Batch) -> Result:
-    targets = FittingFilter(smc.model, smc.proposal, smc.twist)
-    return targets.run(batch, settings_of(smc), history=True)
 
 
 def _refit(smc: SMC, result: Result, batch: Batch, keep: Tensor, diagonal: bool) -> None:

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution, MultivariateNormal
 
 from torchsmc.core.base.tree import Tree, take, tree_map
-from torchsmc.core.distributions.densities import into_support, log_density, observed_root
+from torchsmc.core.distributions.densities import into_support, log_density
+from torchsmc.core.distributions.gaussian import ObservedGaussian, times
 from torchsmc.core.distributions.sampling import unexpand
 from torchsmc.core.distributions.support import unwrap
 from torchsmc.core.filtering import model_calls
@@ -21,7 +23,7 @@ from torchsmc.core.interface.targets import FeynmanKac
 from torchsmc.core.stepping.kernel import normalize
 from torchsmc.core.stepping.settings import positive_int
 from torchsmc.core.sweeping.sweep import sweep
-from torchsmc.inference.common.paths import batch_for, forward_settings
+from torchsmc.inference.common.paths import batch_for, forward_sweep
 from torchsmc.inference.common.pausing import run_with_pauses
 
 # Inner targets stay positive: an entry may look impossible only until later ones are drawn. The
@@ -64,22 +66,14 @@ def nested_smc(
         torch.Size([1, 8, 20])
     """
     batch = batch_for(smc, y, lengths, inputs, mask)
-    targets = _NestedFilter(smc, positive_int(num_inner_particles, "num_inner_particles"))
-    return run_with_pauses(
-        "nested_smc",
-        targets,
-        targets.schedule(batch),
-        forward_settings(smc, compiled=False),
-        every=1,
-        dtype=batch.dtype,
-        history=history,
-        progress=progress,
-    )
+    kind = partial(_NestedFilter, positive_int(num_inner_particles, "num_inner_particles"))
+    nested = forward_sweep(smc, batch, kind, compiled=False)
+    return run_with_pauses("nested_smc", nested, every=1, history=history, shown=progress)
 
 
 class _NestedFilter(Filter):
-    def __init__(self, smc: SMC, num_inner: int) -> None:
-        super().__init__(smc.model, smc.proposal, smc.twist)
+    def __init__(self, num_inner: int, *parts: Any) -> None:
+        super().__init__(*parts)
         self.num_inner = num_inner
 
     def propose(self, prior: Distribution, past: Tree, step: Step) -> tuple[Tensor, Tensor]:
@@ -101,7 +95,7 @@ class _Entries:
 
     def __init__(self, outer: Filter, past: Tree, step: Step, copies: int) -> None:
         self.shape = (math.prod(step.shape), copies)
-        self.step = replace(step, shape=(step.shape[0], step.shape[1] * copies))
+        self.step = step.changed(shape=(step.shape[0], step.shape[1] * copies))
         self.past = tree_map(lambda leaf: leaf.repeat_interleave(copies, 1), past)
         self.prior = model_calls.prior_of(self.past, self.step)
         self.proposal = outer.proposal_of(self.prior, self.past, self.step)
@@ -123,7 +117,7 @@ class _Entries:
         if not self.is_joint:
             return draws
         root = unexpand(self.proposal.scale_tril, keep=2)  # type: ignore[attr-defined]
-        return self.proposal.mean + torch.einsum("...ij,...j->...i", root.to(draws), draws)
+        return self.proposal.mean + times(root.to(draws), draws)
 
     def terms(self, draws: Tensor) -> Tensor:
         """`[B·N, M, D]`: each entry's share of log f·g / q."""
@@ -151,14 +145,8 @@ def _shares(law: Distribution, value: Tensor, observed: Tensor | None, size: int
     """`[B, N, size]`: a log density as a sum of conditionals, spread evenly over `size` entries."""
     base = unwrap(law)
     if type(law) is MultivariateNormal:
-        residual, root = value - law.loc, unexpand(law.scale_tril, keep=2)
-        if observed is not None:
-            root = observed_root(root @ root.mT, observed)
-            residual = residual.where(observed, 0)
-        identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-        inverse = torch.linalg.solve_triangular(root, identity, upper=False).to(residual)
-        standard = torch.einsum("...ij,...j->...i", inverse, residual)
-        terms = inverse.diagonal(dim1=-2, dim2=-1).log() - standard.square() / 2
+        gaussian = ObservedGaussian(observed, root=unexpand(law.scale_tril, keep=2))
+        terms = gaussian.log_densities(value - law.loc)
     else:
         terms = log_density(base, value, observed)
         terms = terms.reshape(*terms.shape[:2], -1)

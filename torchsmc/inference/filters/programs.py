@@ -5,9 +5,9 @@ extend it, the program runs again, is handed those values, and is stopped at its
 """
 
 import math
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -21,7 +21,7 @@ from torchsmc.core.interface.step import Step
 from torchsmc.core.interface.targets import FeynmanKac
 from torchsmc.core.stepping.checks import NumericalError
 from torchsmc.core.sweeping.sweep import sweep
-from torchsmc.inference.common.progress import progress_bar
+from torchsmc.inference.common.progress import Reached, drive
 
 
 @dataclass(frozen=True)
@@ -85,27 +85,23 @@ def program_smc(
         tensor(3.)
     """
     targets = _Program(program)
-    state, log_z, runs = None, torch.zeros(1), [_Run()]
-    try:
-        with progress_bar("Observations", None, shown=progress) as bar:
-            while not all(run.has_ended for run in runs):
-                out = sweep(
-                    targets,
-                    num_steps=1,
-                    num_particles=num_particles,
-                    ess_threshold=ess_threshold,
-                    state=state,
-                )
-                state, log_z, runs = out.state, log_z + out.log_z, targets.runs
-                bar.update()
-    except KeyboardInterrupt:
-        if state is None:
-            raise
-        warnings.warn(f"The program was interrupted after {int(state.t)} steps.", stacklevel=1)
-    assert state is not None
-    interrupted = not all(run.has_ended for run in runs)
-    values = tuple(run.value for run in runs)
-    return ProgramResult(log_z[0], values, state.log_weights[0], interrupted)
+    step = partial(sweep, targets, num_particles=num_particles, ess_threshold=ess_threshold)
+
+    def observations() -> Iterator[Reached[ProgramResult]]:
+        state, log_z = None, torch.zeros(())
+        while not all(run.has_ended for run in targets.runs):
+            out = step(num_steps=1, state=state)
+            state, log_z = out.state, log_z + out.log_z[0]
+            values = tuple(run.value for run in targets.runs)
+            unfinished = not all(run.has_ended for run in targets.runs)
+            yield Reached(
+                ProgramResult(log_z, values, out.log_weights[0], unfinished), int(state.t)
+            )
+
+    stopped = "after {done} steps"
+    return drive("program_smc", observations(), total=None, shown=progress, if_stopped=stopped)[
+        0
+    ].value
 
 
 class _Run(NamedTuple):

@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from torchsmc.core.base.noise import NoiseSource, Phase, Slot
+from torchsmc.core.base.precision import widest
 from torchsmc.core.filtering.layer import SMC
-from torchsmc.core.interface.resampling import widen
 from torchsmc.core.interface.result import Result
 from torchsmc.inference.common.correlated import below_one
-from torchsmc.inference.common.paths import batch_for, forward_settings
+from torchsmc.inference.common.paths import batch_for, forward_sweep
 from torchsmc.inference.common.sorting import SortedFilter
 
 
@@ -39,10 +39,9 @@ def sqmc(
         torch.Size([2])
     """
     batch = batch_for(smc, y, lengths, inputs, mask)
-    settings = forward_settings(smc, resampler="multinomial", ess_threshold=1)
-    noise = _SobolNoise(int(batch.lengths.max()), y.device, (len(y), settings.num_particles))
-    targets = SortedFilter(smc.model, smc.proposal, smc.twist)
-    return targets.run(batch, settings, history=history, noise=noise)
+    sweep = forward_sweep(smc, batch, SortedFilter, resampler="multinomial", ess_threshold=1)
+    noise = _SobolNoise(len(sweep.schedule), y.device, (len(y), smc.num_particles))
+    return sweep.run(history=history, noise=noise)
 
 
 class _SobolNoise(NoiseSource):
@@ -66,17 +65,14 @@ class _SobolNoise(NoiseSource):
             return super().draw(slot, start, stop)
         batch_size, size, *event = slot.shape
         # One row more than there are points: it gives the flips.
-        padded = Slot(slot.phase, slot.order, "uniform", (batch_size, size + 1, *event), self.wide)
+        shape = batch_size, size + 1, *event
+        padded = Slot(slot.phase, slot.order, "uniform", shape, widest(self.device))
         flips, within = super().draw(padded, start, stop).split([1, size], 2)
         uniform = ((cells ^ (flips * self.num_cells).long()) + within) / self.num_cells
         if slot.kind == "uniform":
             return below_one(uniform.to(slot.dtype))
         inside = below_one(uniform).clamp(min=torch.finfo(uniform.dtype).tiny)
         return torch.special.ndtri(inside).to(slot.dtype)
-
-    @property
-    def wide(self) -> torch.dtype:
-        return widen(torch.empty(0, device=self.device)).dtype
 
     def _next_coordinates(self, slot: Slot) -> Tensor | None:
         """The cells `[N, *event]` of the points; None for a slot that is not one a particle."""

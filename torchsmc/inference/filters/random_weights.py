@@ -1,14 +1,15 @@
 """Random-weight SMC: an unbiased estimate of each weight serves as well as the weight."""
 
 import math
-from dataclasses import replace
+from functools import partial
+from typing import Any
 
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.core.base.tree import Tree, align
 from torchsmc.core.filtering.filter import Filter
-from torchsmc.core.filtering.layer import SMC, settings_of
+from torchsmc.core.filtering.layer import SMC, lay_out
 from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.interface.result import Result
 from torchsmc.core.interface.step import Step
@@ -55,23 +56,14 @@ def random_weight_smc(
     if not 1 <= oversampling < math.inf:
         raise ValueError(f"oversampling must be at least 1, not {oversampling}.")
     # The number of Poisson times is random, so the step has no fixed program to compile.
-    settings = settings_of(smc, compiled=False)
-    targets = _PoissonFilter(smc, oversampling)
-    return run_with_pauses(
-        "random_weight_smc",
-        targets,
-        targets.schedule(batch, extra=batch.t == 0),
-        settings,
-        every=8,
-        dtype=batch.dtype,
-        history=history,
-        progress=progress,
-    )
+    kind = partial(_PoissonFilter, oversampling)
+    sweep = lay_out(smc, batch, kind, extra=batch.t == 0, compiled=False)
+    return run_with_pauses("random_weight_smc", sweep, every=8, history=history, shown=progress)
 
 
 class _PoissonFilter(Filter):
-    def __init__(self, smc: SMC, oversampling: float) -> None:
-        super().__init__(smc.model, smc.proposal, smc.twist)
+    def __init__(self, oversampling: float, *parts: Any) -> None:
+        super().__init__(*parts)
         self.oversampling = oversampling
 
     def extend(self, particles: Particles, step: Step) -> tuple[Particles, Tensor]:
@@ -79,7 +71,7 @@ class _PoissonFilter(Filter):
         if gaps is not None:
             # A sequence of one step idles on that step's gap, which is free to be zero.
             gaps = gaps.masked_fill(align(is_first, gaps), 1)
-        return super().extend(particles, replace(step, data=step.data | {"inputs": gaps}))
+        return super().extend(particles, step.changed(data=step.data | {"inputs": gaps}))
 
     def propose(self, prior: Distribution, past: Tree, step: Step) -> tuple[Tensor, Tensor]:
         if not isinstance(prior, DiffusionStep):

@@ -6,7 +6,6 @@ same solution, but a full quadratic in D numbers then needs about D particles an
 """
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -15,13 +14,13 @@ from torchsmc.blocks import gaussians
 from torchsmc.blocks.networks import flatten_features
 from torchsmc.blocks.quadratic import Quadratic
 from torchsmc.core.base.noise import fresh_noise
+from torchsmc.core.base.precision import widen
 from torchsmc.core.base.tree import Tree, leaves, rebuild, tree_map
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.model import StateSpaceModel
 from torchsmc.core.filtering.model_calls import Particles
-from torchsmc.core.interface.resampling import widen
 from torchsmc.core.interface.result import Result
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.checks import step_settings
@@ -64,7 +63,7 @@ def fit_potentials(result: Result, batch: Batch, *, diagonal: bool) -> Quadratic
             points, gradients, usable = _gradients(cloud, step, later)
             weights = _tempered(history.log_weights[:, t], usable & valid[:, t, None])
             fits.append(_regress(points, gradients, weights, state_dim, diagonal))
-            later = replace(step, context=fits[-1])
+            later = step.changed(context=fits[-1])
     padding = [tree_map(torch.zeros_like, fits[0])] * (batch.y.shape[1] - len(fits))
     return tree_map(lambda *steps: torch.cat(steps, 1), *fits[::-1], *padding)
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsmc.core.base.precision import widen
 from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.layer import SMC
 from torchsmc.core.filtering.model_calls import Particles
-from torchsmc.core.interface.resampling import widen
 from torchsmc.core.interface.step import Step
-from torchsmc.inference.common.paths import batch_for, forward_settings
+from torchsmc.inference.common.paths import batch_for, forward_sweep
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,7 @@ def one_run_variance(
     batch, size = batch_for(smc, y, lengths, inputs, mask), smc.num_particles
     if size < 2:
         raise ValueError("A variance needs at least two particles.")
-    targets = _Rooted(smc.model, smc.proposal, smc.twist)
-    out = targets.run(batch, forward_settings(smc, resampler="multinomial"))
+    out = forward_sweep(smc, batch, _Rooted, resampler="multinomial").run()
     weights = widen(out.log_weights).softmax(1)
     families = torch.zeros_like(weights).scatter_add(1, out.state.particles[1], weights)
     inflation = (size / (size - 1)) ** (1 + out.resampled.sum(1).to(weights.dtype))

@@ -1,19 +1,18 @@
 """The loop that Markov chain methods share: warm-up, thinning, progress, Ctrl-C and resuming."""
 
 import time
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
-from torchsmc.core.base.noise import random_state_restorer
+from torchsmc.core.base.noise import new_seed, random_state_restorer, seed_generators
 from torchsmc.core.base.tree import Tree
 from torchsmc.core.stepping.settings import positive_int
 from torchsmc.core.sweeping.collector import check_fits, size_in_bytes
-from torchsmc.inference.common.progress import progress_bar
+from torchsmc.inference.common.progress import Reached, drive
 from torchsmc.inference.common.saving import FilePath, resume_state, save_state
 from torchsmc.inference.mcmc.chains import Chains
 
@@ -84,20 +83,12 @@ def run_chains(transition: Transition, plan: Plan) -> Chains:
     Each iteration is seeded by its number and by one draw from torch's global generator, so a run
     that resumes gives the very draws of one that was never stopped.
     """
-    seed = int(torch.randint(2**62, (), device="cpu"))
+    seed = new_seed()
     rewind = random_state_restorer(transition.device)
     try:
         return _Run(transition, plan, seed).finish()
     finally:
         rewind()
-
-
-def seed_generators(seed: int, device: torch.device) -> None:
-    """Seed the generators that `random_state_restorer(device)` winds back, and no others."""
-    torch.default_generator.manual_seed(seed)
-    if device.type != "cpu":
-        state = torch.Generator(device).manual_seed(seed).get_state()
-        torch.get_device_module(device).set_rng_state(state, device)
 
 
 class _Run:
@@ -122,14 +113,14 @@ class _Run:
 
     def finish(self) -> Chains:
         plan, first = self.plan, self.reached[0]
+        stopped = f"with {{value}} of {plan.num_samples} draws a chain"
+        bar: dict[str, Any] = {
+            "total": plan.num_iterations,
+            "initial": first,
+            "shown": plan.progress,
+        }
         try:
-            self.iterate()
-        except KeyboardInterrupt:
-            warnings.warn(
-                f"{self.method} was interrupted with {plan.draws_after(self.reached[0])} of "
-                f"{plan.num_samples} draws a chain.",
-                stacklevel=1,
-            )
+            drive(self.method, self.iterate(), if_stopped=stopped, **bar)
         except BaseException:
             # After a fault, other processes are in no state to hand over their parts.
             if self.reached[0] > first and not self.transition.is_shared:
@@ -140,24 +131,22 @@ class _Run:
         interrupted = self.reached[0] < plan.num_iterations
         return Chains(**self.kept(), names=self.transition.names, interrupted=interrupted)
 
-    def iterate(self) -> None:
+    def iterate(self) -> Iterator[Reached[int]]:
         plan, first, saved_at = self.plan, self.reached[0], time.monotonic()
-        total = plan.num_iterations
-        with progress_bar(self.method, total, shown=plan.progress, initial=first) as bar:
-            for iteration in range(first, total):
-                self.reseed(iteration)
-                state = self.transition.advance(self.reached[1], iteration)
-                count = plan.draws_after(iteration)
-                if plan.draws_after(iteration + 1) > count:
-                    for name, value in self.transition.draw(state).items():
-                        self.draws[name][:, count] = value
-                self.reached = iteration + 1, state
-                due = time.monotonic() - saved_at >= SAVE_EVERY_SECONDS
-                if plan.checkpoint is not None and self.transition.pool(torch.tensor(due)):
-                    self.save()
-                    saved_at = time.monotonic()
-                bar.set_postfix_str("warm-up" if iteration < plan.num_warmup else "", refresh=False)
-                bar.update()
+        yield Reached(count := plan.draws_after(first), first)
+        for iteration in range(first, plan.num_iterations):
+            self.reseed(iteration)
+            state = self.transition.advance(self.reached[1], iteration)
+            if plan.draws_after(iteration + 1) > count:
+                for name, value in self.transition.draw(state).items():
+                    self.draws[name][:, count] = value
+                count += 1
+            self.reached = iteration + 1, state
+            yield Reached(count, iteration + 1, "warm-up" if iteration < plan.num_warmup else "")
+            due = time.monotonic() - saved_at >= SAVE_EVERY_SECONDS
+            if plan.checkpoint is not None and self.transition.pool(torch.tensor(due)):
+                self.save()
+                saved_at = time.monotonic()
 
     def reseed(self, iteration: int) -> None:
         seed_generators(self.seed + (iteration + 1) * _ITERATION_STRIDE, self.transition.device)

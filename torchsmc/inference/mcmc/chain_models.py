@@ -12,9 +12,8 @@ from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.layer import SMC
 from torchsmc.core.filtering.model import SequenceModel
-from torchsmc.core.stepping.settings import make_settings
 from torchsmc.inference.common.correlated import CrankNicolsonNoise
-from torchsmc.inference.common.paths import batch_for, draw_path, forward_settings
+from torchsmc.inference.common.paths import batch_for, draw_path, forward_sweep
 from torchsmc.inference.common.priors import ParameterSpace
 from torchsmc.inference.common.saving import fingerprint
 from torchsmc.inference.common.sorting import SortedFilter
@@ -97,13 +96,13 @@ class EstimatedLikelihood:
         if not self.shapes_checked:
             check_chain_axis(smc, batch)
             self.shapes_checked = True
-        targets = (SortedFilter if self.correlation else Filter)(smc.model, smc.proposal, smc.twist)
-        targets.raises_on_faults = strict
+        kind = SortedFilter if self.correlation else Filter
+        sweep = forward_sweep(smc, batch, kind, compiled=self.models.compiled and not strict)
+        sweep.targets.raises_on_faults = strict
         noise = None
         if self.correlation:
             noise = CrankNicolsonNoise(batch.y, current and current["noise"], self.correlation)
-        settings = forward_settings(smc, compiled=self.models.compiled and not strict)
-        out = targets.run(batch, settings, history=self.trajectories, noise=noise)
+        out = sweep.run(history=self.trajectories, noise=noise)
         point: Point = {"log_z": out.log_z}
         if noise is not None:
             point["noise"] = (noise.current or {}) | noise.normals
@@ -115,8 +114,8 @@ class EstimatedLikelihood:
 def check_chain_axis(smc: SMC, batch: Batch) -> None:
     """With N = C, a parameter `[C]` would broadcast along the particles. Another N shows that."""
     if smc.num_particles == len(batch.y) > 1:
-        targets = Filter(smc.model, smc.proposal, smc.twist)
-        targets.raises_on_faults = False
         opening = replace(batch, lengths=batch.lengths.clamp(max=2))
         with torch.random.fork_rng(devices=[]):
-            targets.run(opening, make_settings(num_particles=smc.num_particles + 1))
+            sweep = forward_sweep(smc, opening, num_particles=smc.num_particles + 1, compiled=False)
+            sweep.targets.raises_on_faults = False
+            sweep.run()

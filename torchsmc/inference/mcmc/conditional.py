@@ -1,8 +1,9 @@
 """The conditional sweep, in which one particle follows a retained path."""
 
 import math
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,13 +13,14 @@ from torchsmc.core.base.tree import choose
 from torchsmc.core.distributions.densities import log_density
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
-from torchsmc.core.filtering.layer import SMC
+from torchsmc.core.filtering.layer import SMC, settings_of
 from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.filtering.parts import WeightedProposal
 from torchsmc.core.interface.resampling import Multinomial, Resampler
 from torchsmc.core.interface.result import Result
 from torchsmc.core.interface.step import Step
-from torchsmc.core.stepping.settings import Settings, positive_int
+from torchsmc.core.stepping.settings import positive_int
+from torchsmc.core.sweeping.sweep import Sweep
 from torchsmc.inference.common.paths import (
     Path,
     PathDensity,
@@ -26,7 +28,7 @@ from torchsmc.inference.common.paths import (
     check_state_shape,
     choose_index,
     draw_path,
-    forward_settings,
+    forward_sweep,
     is_markov,
 )
 from torchsmc.inference.mcmc.conditional_resampling import has_conditional_form, resample_keeping
@@ -53,9 +55,9 @@ class ConditionalFilter(PathFilter):
     """
 
     def __init__(
-        self, smc: SMC, ancestor_sampling: bool, future: PathDensity | None, stride: int
+        self, ancestor_sampling: bool, future: PathDensity | None, stride: int, *parts: Any
     ) -> None:
-        super().__init__(smc.model, smc.proposal, smc.twist)
+        super().__init__(*parts)
         self.ancestor_sampling = ancestor_sampling
         self.future, self.stride = future, stride
         self.offset = int(torch.randint(stride, ())) if stride > 1 else 0
@@ -100,7 +102,7 @@ class ConditionalFilter(PathFilter):
         retained = torch.arange(step.shape[1], device=place.device) == place
         conditional = step.data["extra"]["conditional"]
         pinned = retained if conditional is None else retained & conditional
-        return retained, replace(step, data={**step.data, "pinned": pinned})
+        return retained, step.changed(data={**step.data, "pinned": pinned})
 
     def _log_chances(self, cloud: Retaining, step: Step) -> Tensor:
         """For each resampled particle, the log chance that the retained path goes on from it."""
@@ -128,9 +130,9 @@ class PathSampler:
         ancestor_stride: int | None = None,
     ) -> None:
         self.smc, self.batch, self.ancestor_sampling = smc, batch, ancestor_sampling
-        self.settings = forward_settings(smc)
-        if not has_conditional_form(self.settings.resampler):
-            self.settings = replace(self.settings, resampler=Multinomial())
+        own = settings_of(smc, gradient="pathwise")
+        self.compiled = own.compiled
+        self.resampler = own.resampler if has_conditional_form(own.resampler) else Multinomial()
         if isinstance(smc.proposal, WeightedProposal):
             raise ValueError(
                 f"{type(smc.proposal).__name__} has no density, so it cannot weigh a retained "
@@ -156,30 +158,31 @@ class PathSampler:
     def first_path(self) -> Path:
         """A path near the posterior, from a sweep with more particles than a chain needs."""
         affordable = min(_START_PARTICLES, _START_PARTICLE_STEPS // self.batch.t.numel())
-        size = max(affordable, self.settings.num_particles)
-        settings = replace(self.settings, num_particles=size, compiled=False)
-        return living_path(self.smc, self.batch, settings)[0]
+        size = max(affordable, self.smc.num_particles)
+        return living_path(self._lay_out(PathFilter, num_particles=size, compiled=False))[0]
 
     def _run(self, reference: Path | None, conditional: Tensor | None, history: bool) -> Result:
-        smc, batch, settings = self.smc, self.batch, self.settings
         if reference is None:
-            targets = PathFilter(smc.model, smc.proposal, smc.twist)
-            return targets.run(batch, settings, history=history)
+            return self._lay_out(PathFilter).run(history=history)
         future = None
         if self.reads_future:
-            future = PathDensity.of_one(batch, reference, compiled=settings.compiled)
-            settings = replace(settings, compiled=False)  # A sweep inside a step cannot be traced.
-        flags = None if conditional is None else conditional[:, None].expand_as(batch.t)
-        targets = ConditionalFilter(smc, self.ancestor_sampling, future, self.stride)
-        extra = {"path": reference, "conditional": flags}
-        return targets.run(batch, settings, extra=extra, history=history)
+            future = PathDensity.of_one(self.batch, reference, compiled=self.compiled)
+        flags = None if conditional is None else conditional[:, None].expand_as(self.batch.t)
+        return self._lay_out(
+            partial(ConditionalFilter, self.ancestor_sampling, future, self.stride),
+            extra={"path": reference, "conditional": flags},
+            compiled=self.compiled and future is None,  # A sweep inside a step cannot be traced.
+        ).run(history=history)
+
+    def _lay_out(self, kind: Callable[..., PathFilter], **changes: Any) -> Sweep:
+        return forward_sweep(self.smc, self.batch, kind, resampler=self.resampler, **changes)
 
 
-def living_path(smc: SMC, batch: Batch, settings: Settings) -> tuple[Path, Tensor]:
-    """A path and its log Ẑ for each sequence, from the first sweep in which that has weight."""
-    targets, found = PathFilter(smc.model, smc.proposal, smc.twist), None
+def living_path(sweep: Sweep) -> tuple[Path, Tensor]:
+    """A path and its log Ẑ for each sequence, from the first run in which that has weight."""
+    found = None
     for _ in range(_START_ATTEMPTS):
-        out = targets.run(batch, settings, history=True)
+        out = sweep.run(history=True)
         latest = draw_path(out), out.log_z
         found = latest if found is None else choose(found[1] > -math.inf, found, latest)
         if (found[1] > -math.inf).all():

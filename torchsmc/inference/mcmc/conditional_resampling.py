@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchsmc.core.base.noise import Noise
+from torchsmc.core.base.precision import widen
 from torchsmc.core.interface import resampling
-from torchsmc.core.interface.resampling import Resampler, invert_cdf, invert_strata, widen
+from torchsmc.core.interface.resampling import Resampler, invert_cdf, invert_strata
 
 
 def has_conditional_form(resampler: Resampler) -> bool:

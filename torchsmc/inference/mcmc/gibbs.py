@@ -136,7 +136,7 @@ class _Gibbs(Transition):
         if built is None:
             return None
         density = PathDensity.of_one(built[1], path, compiled=self.models.compiled and not strict)
-        density.targets.raises_on_faults = strict
+        density.sweep.targets.raises_on_faults = strict
         return {"log_z": density.log_joint()}
 
     def _updated(self, theta: Tensor, path: Path) -> Tensor:

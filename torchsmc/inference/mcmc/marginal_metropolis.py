@@ -8,13 +8,16 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.layer import SMC
 from torchsmc.core.filtering.model import SequenceModel
 from torchsmc.core.filtering.parts import Proposal, Twist
 from torchsmc.core.interface.resampling import Resampler
 from torchsmc.core.stepping.settings import positive_int
-from torchsmc.inference.common.paths import batch_for, copies_of_sequence, forward_settings
+from torchsmc.inference.common.paths import (
+    batch_for,
+    copies_of_sequence,
+    forward_sweep,
+)
 from torchsmc.inference.common.saving import FilePath
 from torchsmc.inference.mcmc.chain_loop import Plan, run_chains
 from torchsmc.inference.mcmc.chain_models import ChainModels, EstimatedLikelihood
@@ -133,10 +136,9 @@ def choose_num_particles(
         raise ValueError("target_sd must be positive, and num_runs at least 2.")
     y, inputs, mask = copies_of_sequence(num_runs, y, inputs, mask)
     batch = batch_for(smc, y, None, inputs, mask)
-    targets = Filter(smc.model, smc.proposal, smc.twist)
     size, too_few = min(smc.num_particles, positive_int(max_particles, "max_particles")), 0
     while True:
-        log_z = targets.run(batch, forward_settings(smc, num_particles=size, compiled=False)).log_z
+        log_z = forward_sweep(smc, batch, num_particles=size, compiled=False).run().log_z
         excess = float(log_z.var().nan_to_num(math.inf, math.inf)) / target_sd**2
         if excess > 1 and size == max_particles:
             raise ValueError(

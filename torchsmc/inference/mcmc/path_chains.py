@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,7 +19,7 @@ from torchsmc.inference.common.paths import (
     batch_for,
     checked_path,
     draw_path,
-    forward_settings,
+    forward_sweep,
     imputes,
 )
 from torchsmc.inference.common.saving import FilePath, fingerprint
@@ -216,17 +217,15 @@ class _Conditional(Transition):
 
 class _Independent(Transition):
     def __init__(self, smc: SMC, batch: Batch) -> None:
-        self.smc, self.batch, self.device = smc, batch, batch.y.device
-        self.settings = forward_settings(smc)
+        self.lay_out, self.device = partial(forward_sweep, smc, batch, PathFilter), batch.y.device
         self.identity = layer_identity("pimh", smc, batch)
 
     def start(self) -> ChainState:
-        path, log_z = living_path(self.smc, self.batch, self.settings)
+        path, log_z = living_path(self.lay_out())
         return {"samples": path["x"], "log_z": log_z, "accepted": log_z.isfinite()}
 
     def advance(self, state: ChainState, iteration: int) -> ChainState:
-        targets = PathFilter(self.smc.model, self.smc.proposal, self.smc.twist)
-        out = targets.run(self.batch, self.settings, history=True)
+        out = self.lay_out().run(history=True)
         accepted = torch.rand_like(out.log_z).log() < out.log_z - state["log_z"]
         moved = choose(accepted, {"samples": draw_path(out)["x"], "log_z": out.log_z}, state)
         return {**moved, "accepted": accepted}

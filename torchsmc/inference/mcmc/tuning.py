@@ -18,7 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmc.core.distributions.densities import cholesky
+from torchsmc.core.distributions.gaussian import cholesky
 from torchsmc.inference.common.priors import ParameterSpace
 
 # Shares of the warm-up: up to the first all moves are along a coordinate, up to the second some.

@@ -1,8 +1,7 @@
 """Estimates of p(xₜ | y₁:T) that do not collapse onto a few ancestors as the genealogy does."""
 
-import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -15,8 +14,9 @@ from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.layer import SMC
 from torchsmc.core.filtering.model_calls import Particles
-from torchsmc.core.interface.result import Result, weighted_quantiles
+from torchsmc.core.interface.result import Result
 from torchsmc.core.interface.step import Step
+from torchsmc.core.interface.summaries import weighted_quantiles, weighted_sum
 from torchsmc.core.stepping.checks import NumericalError, step_settings
 from torchsmc.core.stepping.settings import positive_int
 from torchsmc.inference.common.paths import (
@@ -25,10 +25,10 @@ from torchsmc.inference.common.paths import (
     PathFilter,
     batch_for,
     draw_index,
-    forward_settings,
+    forward_sweep,
     is_markov,
 )
-from torchsmc.inference.common.progress import progress_bar
+from torchsmc.inference.common.progress import Reached, drive
 
 _PAIRS_AT_ONCE = 2**22
 
@@ -54,19 +54,16 @@ class Marginals:
 
     def mean(self) -> Tensor:
         """`[B, T, *state]`."""
-        return self._average(self.particles)
+        return weighted_sum(self.particles, self.log_weights.exp())
 
     def variance(self) -> Tensor:
         """`[B, T, *state]`, entry by entry."""
-        return self._average((self.particles - self.mean().unsqueeze(2)).square())
+        squares = (self.particles - self.mean().unsqueeze(2)).square()
+        return weighted_sum(squares, self.log_weights.exp())
 
     def quantiles(self, levels: Sequence[float]) -> Tensor:
         """`[len(levels), B, T, *state]`, entry by entry."""
         return weighted_quantiles(self.particles, self.log_weights.exp(), levels)
-
-    def _average(self, values: Tensor) -> Tensor:
-        weights = align(self.log_weights.exp(), values)
-        return (weights * values.masked_fill(weights == 0, 0)).sum(2)
 
 
 def fixed_lag(out: Result, *, lag: int) -> Marginals:
@@ -139,32 +136,27 @@ def backward_sample(
     num_samples = positive_int(num_samples, "num_samples")
     if num_candidates is not None:
         positive_int(num_candidates, "num_candidates")
-    settings = forward_settings(smc)
-    out = _Remembering(smc.model, smc.proposal, smc.twist).run(batch, settings, history=True)
+    sweep = forward_sweep(smc, batch, _Remembering)
+    out = sweep.run(history=True)
     refuse_dead(out)
-    backward = _Backward(out, batch, num_samples, settings.compiled)
-    done = int(batch.lengths.max()) - 1
-    backward.fill(done, backward.last)
-    try:
-        with progress_bar("backward_sample", done, shown=progress) as bar:
-            while done:
-                backward.fill(done - 1, backward.parents(done - 1, num_candidates))
-                done -= 1
-                bar.update()
-    except KeyboardInterrupt:
-        warnings.warn(
-            f"backward_sample was interrupted: before step {done} the paths follow the genealogy.",
-            stacklevel=1,
-        )
-        for t in reversed(range(done)):
-            backward.fill(t, backward.ancestors_at(t))
+    backward, end = _Backward(out, batch, num_samples, sweep.settings.compiled), len(sweep.schedule)
+
+    def steps() -> Iterator[Reached[int]]:
+        for t in reversed(range(end)):
+            backward.fill(t, backward.last if t == end - 1 else backward.parents(t, num_candidates))
+            yield Reached(t, end - t)
+
+    stopped = "at step {value}, before which the paths follow the genealogy"
+    last, _ = drive("backward_sample", steps(), total=end, shown=progress, if_stopped=stopped)
+    for t in reversed(range(last.value)):
+        backward.fill(t, backward.ancestors_at(t))
     x = backward.paths["x"]
     return x.masked_fill(~align(batch.valid, x), 0).transpose(1, 2)
 
 
 def transition_density(x: Tensor, x_next: Tensor, step: Step) -> Tensor:
     """log f(x_next | x) of a Markov model, where `x` is `[B, K, *]` and K need not be N."""
-    step = replace(step, shape=(len(x), x.shape[1]))
+    step = step.changed(shape=(len(x), x.shape[1]))
     prior = model_calls.prior_of(x, step, x.shape[2:])
     return model_calls.flag_invalid(log_density(prior, x_next), prior)
 
@@ -263,7 +255,7 @@ class _Backward:
         faulty = ~(log_chances < torch.inf).flatten(1).all(1) & (t + 1 < self.batch.lengths)
         if faulty.any():
             raise NumericalError(
-                f"{self.batch.model._written_as('prior', False)} gave no finite density at step "
+                f"{self.batch.model.written_as('prior', False)} gave no finite density at step "
                 f"{t + 1} of sequence {int(faulty.nonzero()[0])}. If a part of the state has no "
                 f"noise, use fixed_lag, which needs no density."
             )

@@ -1,20 +1,27 @@
 """Smoothing of sums over time while the filter runs, in memory that does not grow with T."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from torchsmc.core.base.tree import align, take
+from torchsmc.core.base.precision import at_least_single
+from torchsmc.core.base.tree import take
 from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.layer import SMC
 from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.interface.step import Step
+from torchsmc.core.interface.summaries import weighted_sum
 from torchsmc.core.stepping.checks import NumericalError
 from torchsmc.core.stepping.settings import positive_int
-from torchsmc.inference.common.paths import batch_for, choose_index, forward_settings, is_markov
+from torchsmc.inference.common.paths import (
+    batch_for,
+    choose_index,
+    forward_sweep,
+    is_markov,
+)
 from torchsmc.inference.smoothers.offline import refuse_dead, transition_density
 
 Term: TypeAlias = Callable[[Tensor | None, Tensor, Step], Tensor]
@@ -56,13 +63,13 @@ def paris(
             f"paris needs a StateSpaceModel, which {type(smc.model).__name__} is not. "
             f"Use backward_sample or fixed_lag."
         )
-    targets = _Summing(smc, term, positive_int(num_candidates, "num_candidates"))
-    out = targets.run(batch, forward_settings(smc))
+    kind = partial(_Summing, term, positive_int(num_candidates, "num_candidates"))
+    out = forward_sweep(smc, batch, kind).run()
     refuse_dead(out)
     estimates = out.records["estimate"]
     if estimates.isnan().any():
         sequence, step = estimates.isnan().nonzero()[0, :2].tolist()
-        method = smc.model._written_as("prior", False)
+        method = smc.model.written_as("prior", False)
         raise NumericalError(
             f"term or the density of {method} gave NaN at step {step} of sequence {sequence}."
         )
@@ -75,8 +82,8 @@ class _Sums(NamedTuple):
 
 
 class _Summing(Filter):
-    def __init__(self, smc: SMC, term: Term, num_candidates: int) -> None:
-        super().__init__(smc.model, smc.proposal, smc.twist)
+    def __init__(self, term: Term, num_candidates: int, *parts: Any) -> None:
+        super().__init__(*parts)
         self.term, self.num_candidates = term, num_candidates
 
     def start(self, step: Step) -> tuple[_Sums, Tensor]:  # type: ignore[override]
@@ -112,11 +119,11 @@ class _Summing(Filter):
 
     def _term(self, previous: Tensor | None, x: Tensor, step: Step) -> Tensor:
         shape = len(x), x.shape[1]
-        value = self.term(previous, x, replace(step, shape=shape))
+        value = self.term(previous, x, step.changed(shape=shape))
         if not isinstance(value, Tensor) or value.shape[:2] != shape:
             found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
             raise ValueError(f"term must return a tensor that begins with {shape}, not {found}.")
-        return value.to(torch.promote_types(step.dtype, torch.float32))
+        return value.to(at_least_single(step.dtype))
 
     def _recorded(self, cloud: _Sums, log_weights: Tensor, step: Step) -> _Sums:
         log_weights = _untwisted(log_weights.expand(step.shape), cloud.particles)
@@ -129,7 +136,6 @@ def _untwisted(log_weights: Tensor, particles: Particles) -> Tensor:
 
 
 def _average(values: Tensor, log_weights: Tensor) -> Tensor:
-    """The weighted mean along axis 1, to which values without weight add nothing, even NaN."""
+    """The weighted mean along axis 1."""
     weights = log_weights.softmax(1).masked_fill(log_weights == -torch.inf, 0)
-    weights = align(weights, values)
-    return (weights * values.masked_fill(weights == 0, 0)).sum(1).to(values.dtype)
+    return weighted_sum(values.movedim(1, weights.dim() - 1), weights.movedim(1, -1)).to(values)

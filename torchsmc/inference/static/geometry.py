@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsmc.core.distributions.gaussian import triangular_inverse
 from torchsmc.core.interface.resampling import invert_cdf
 from torchsmc.core.stepping.kernel import normalize
 
@@ -53,12 +54,11 @@ class Geometry:
         variance = covariance.diagonal(dim1=-2, dim2=-1)
         ridge = (variance * torch.where(few, _RIDGE_OF_FEW, _RIDGE)).where(variance > 0, 1)
         root = torch.linalg.cholesky(covariance + ridge.diag_embed())
-        identity = torch.eye(dim, dtype=root.dtype, device=root.device)
 
         fractions = torch.rand(2 * runs, min(size, _NUM_ANCHORS)).to(weights)
         chosen = invert_cdf(weights.flatten(0, 1), fractions).reshape(runs, 2, -1, 1)
         anchors = position[:, None].take_along_dim(chosen, 2)
-        return cls(mean, root, torch.linalg.solve_triangular(root, identity, upper=False), anchors)
+        return cls(mean, root, triangular_inverse(root), anchors)
 
     def whiten(self, position: Tensor, half: Tensor) -> Tensor:
         """Coordinates in which the cloud has mean zero and unit covariance."""

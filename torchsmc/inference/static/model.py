@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsmc.core.base.precision import widen
 from torchsmc.core.base.tree import Tree, choose, tree_map
-from torchsmc.core.interface.resampling import widen
 from torchsmc.core.stepping.checks import NumericalError
 from torchsmc.inference.static.space import ResolvedSpace
 

@@ -9,13 +9,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.core.base.tree import Tree
-from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.model import SequenceModel
 from torchsmc.core.filtering.parts import Proposal, Twist
 from torchsmc.core.interface.result import Result, State
 from torchsmc.core.stepping.settings import positive_int
-from torchsmc.core.sweeping.sweep import run_sweep
-from torchsmc.inference.common.paths import copies_of_sequence, forward_settings
+from torchsmc.inference.common.paths import copies_of_sequence, forward_sweep
 from torchsmc.inference.mcmc.chain_models import ChainModels, check_chain_axis
 from torchsmc.inference.static.model import Cloud, StaticModel
 from torchsmc.inference.static.movers import Mover
@@ -155,12 +153,9 @@ class _FilterLikelihoods(StaticModel):
         smc, batch = built
         if self.factor < 2:
             check_chain_axis(smc, batch)
-        targets = Filter(smc.model, smc.proposal, smc.twist)
-        targets.raises_on_faults = False
-        first = 0 if state is None else self.factor
-        window = targets.schedule(batch).window(first, self.factor + 1)
-        settings = forward_settings(smc, num_particles=size)
-        return run_sweep(targets, window, settings, dtype=batch.dtype, state=state)
+        sweep = forward_sweep(smc, batch, num_particles=size)
+        sweep.targets.raises_on_faults = False
+        return sweep.window(0 if state is None else self.factor, self.factor + 1, state).run()
 
 
 def _memory(result: Result) -> Tree:

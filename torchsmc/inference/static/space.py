@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
+from torchsmc.core.base.precision import widen
 from torchsmc.core.distributions.support import bounded_support
-from torchsmc.core.interface.resampling import widen
 from torchsmc.inference.common.priors import ParameterSpace
 
 

@@ -2,18 +2,20 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsmc.core.interface.resampling import widen
+from torchsmc.core.base.precision import widest
+from torchsmc.core.distributions.densities import log_mean_exp
 from torchsmc.core.interface.result import Result
 from torchsmc.core.stepping.kernel import normalize
 from torchsmc.core.stepping.settings import positive_int
 from torchsmc.core.sweeping.sweep import sweep
-from torchsmc.inference.common.progress import progress_bar
+from torchsmc.inference.common.progress import Reached, drive
 from torchsmc.inference.static.model import Cloud
 from torchsmc.inference.static.targets import Tempering
 
@@ -64,15 +66,6 @@ class _Stage(NamedTuple):
     acceptance: float
 
 
-class _Reached(NamedTuple):
-    """Replaced at a stroke after each stage, so that Ctrl-C finds it whole."""
-
-    result: Result
-    log_z: Tensor  # [runs]
-    num_stages: int
-    num_factors: int
-
-
 @torch.no_grad()
 def run_tempering(
     targets: Tempering, name: str, *, num_particles: int, num_runs: int = 1, progress: bool
@@ -82,47 +75,42 @@ def run_tempering(
     size = positive_int(num_runs, "num_runs"), 1
     stages: list[_Stage] = []
     evidences: list[Tensor] = []
-    reached: _Reached | None = None
-    try:
-        with progress_bar(name, None, shown=progress) as bar:
-            while not targets.is_finished:
-                result = sweep(
-                    targets,
-                    num_steps=1,
-                    num_particles=num_particles,
-                    batch_size=num_runs,
-                    data=torch.zeros(size, dtype=space.dtype, device=space.device),
-                    ess_threshold=targets.ess_threshold,
-                    state=None if reached is None else reached.result.state,
-                )
-                log_z = widen(torch.zeros_like(result.log_z)) if reached is None else reached.log_z
-                if model.counts:
-                    log_z = log_z + result.log_z
-                    if targets.temperature == targets.last_temperature and not targets.is_finished:
-                        evidences.append(_log_mean(log_z))
-                stages.append(_describe(targets))
-                reached = _Reached(result, log_z, len(stages), len(evidences))
-                _check_progress(targets, len(stages))
-                place = f"factor {model.factor + 1} of {model.num_factors}"
-                bar.set_postfix_str(f"{place}, power {targets.temperature:.2g}", refresh=False)
-                bar.update()
-    except KeyboardInterrupt:
-        if reached is None:
-            raise
-        warnings.warn(f"{name} was interrupted before it reached the posterior.", stacklevel=1)
-        return _pool(reached, stages, evidences, interrupted=True)
-    assert reached is not None
-    _warn_of_trouble(targets, reached.log_z, stages[-1])
-    return _pool(reached, stages, evidences, interrupted=False)
+
+    def run_stages() -> Iterator[Reached[tuple[Result, Tensor, int]]]:
+        state, log_z = None, torch.zeros(num_runs, dtype=widest(space.device), device=space.device)
+        while not targets.is_finished:
+            result = sweep(
+                targets,
+                num_steps=1,
+                num_particles=num_particles,
+                batch_size=num_runs,
+                data=torch.zeros(size, dtype=space.dtype, device=space.device),
+                ess_threshold=targets.ess_threshold,
+                state=state,
+            )
+            state = result.state
+            if model.counts:
+                log_z = log_z + result.log_z
+                if targets.temperature == targets.last_temperature and not targets.is_finished:
+                    evidences.append(log_mean_exp(log_z))
+            stages.append(_describe(targets))
+            _check_progress(targets, len(stages))
+            note = (
+                f"factor {model.factor + 1} of {model.num_factors}, power {targets.temperature:.2g}"
+            )
+            yield Reached((result, log_z, len(evidences)), len(stages), note)
+
+    stopped = "before it reached the posterior"
+    last, interrupted = drive(name, run_stages(), total=None, shown=progress, if_stopped=stopped)
+    result, log_z, num_factors = last.value
+    if not interrupted:
+        _warn_of_trouble(targets, log_z, stages[-1])
+    return _pool(result, log_z, stages[: last.done], evidences[:num_factors], interrupted)
 
 
 def _describe(targets: Tempering) -> _Stage:
     rates = targets.mover.acceptances
     return _Stage(targets.temperature, len(rates), sum(rates) / len(rates) if rates else math.nan)
-
-
-def _log_mean(log_values: Tensor) -> Tensor:
-    return log_values.logsumexp(0) - math.log(len(log_values))
 
 
 def _check_progress(targets: Tempering, num_stages: int) -> None:
@@ -150,17 +138,16 @@ def _warn_of_trouble(targets: Tempering, log_z: Tensor, last: _Stage) -> None:
 
 
 def _pool(
-    reached: _Reached, stages: list[_Stage], evidences: list[Tensor], *, interrupted: bool
+    result: Result, log_z: Tensor, stages: list[_Stage], evidences: list[Tensor], interrupted: bool
 ) -> tuple[StaticResult, Cloud]:
-    result, log_z = reached.result, reached.log_z
     like = result.log_z
-    table = log_z.new_tensor(stages[: reached.num_stages])
+    table = log_z.new_tensor(stages)
     pooled = StaticResult(
-        log_z=_log_mean(log_z).to(like),
+        log_z=log_mean_exp(log_z).to(like),
         particles=result.particles.flatten(0, 1),
         log_weights=(normalize(log_z)[0][:, None] + result.log_weights).flatten().to(like),
         log_z_runs=log_z.to(like),
-        log_evidences=like.new_tensor(list(map(float, evidences[: reached.num_factors]))),
+        log_evidences=like.new_tensor(list(map(float, evidences))),
         temperatures=table[:, 0],
         num_moves=table[:, 1].long(),
         acceptance=table[:, 2].to(like),

@@ -9,8 +9,9 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from torchsmc.core.base.precision import widen
 from torchsmc.core.base.tree import tree_map
-from torchsmc.core.interface.resampling import Resampler, invert_strata, widen
+from torchsmc.core.interface.resampling import Resampler, invert_strata
 from torchsmc.core.interface.step import Step
 from torchsmc.core.interface.targets import FeynmanKac
 from torchsmc.inference.static.geometry import halves

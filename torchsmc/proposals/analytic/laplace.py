@@ -9,10 +9,11 @@ from torch.distributions import Distribution
 
 from torchsmc.blocks.derivatives import gradient, jacobian
 from torchsmc.blocks.frame import Frame
-from torchsmc.blocks.gaussians import shrinkage, times
+from torchsmc.blocks.gaussians import shrinkage
+from torchsmc.core.base.precision import widen
 from torchsmc.core.base.tree import Tree
+from torchsmc.core.distributions.gaussian import times
 from torchsmc.core.filtering.parts import Proposal
-from torchsmc.core.interface.resampling import widen
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.settings import positive_int
 

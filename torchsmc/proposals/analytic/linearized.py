@@ -13,10 +13,10 @@ from torchsmc.blocks.copies import split
 from torchsmc.blocks.derivatives import jacobian
 from torchsmc.blocks.frame import Frame
 from torchsmc.blocks.moments import location, root_covariance
+from torchsmc.core.base.precision import widen
 from torchsmc.core.base.tree import Tree, choose
-from torchsmc.core.distributions.densities import cholesky
+from torchsmc.core.distributions.gaussian import cholesky
 from torchsmc.core.filtering.parts import Proposal
-from torchsmc.core.interface.resampling import widen
 from torchsmc.core.interface.step import Step
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.distributions import Categorical, Distribution
 
 from torchsmc.blocks.copies import copied, split
+from torchsmc.core.base.precision import at_least_single
 from torchsmc.core.base.tree import Tree, align
 from torchsmc.core.distributions.sampling import draw
 from torchsmc.core.filtering import model_calls
@@ -82,7 +83,7 @@ class NestedProposal(WeightedProposal):
         if step.twist is not None:
             memory = inner.absorb(x, likelihood, past, step).past
             log_weight = log_weight + inner.log_twist(memory, step)
-        return x, log_ratio, log_weight.to(torch.promote_types(log_weight.dtype, torch.float32))
+        return x, log_ratio, log_weight.to(at_least_single(log_weight.dtype))
 
 
 def _hand_up(candidates: Ledger, particles: Ledger, count: int) -> None:

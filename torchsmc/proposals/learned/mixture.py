@@ -10,7 +10,7 @@ from torch import distributions as td
 from torchsmc.blocks.frame import Frame
 from torchsmc.core.base.noise import Noise, fresh_noise
 from torchsmc.core.base.tree import Tree
-from torchsmc.core.distributions.densities import LOG_SQRT_2PI
+from torchsmc.core.distributions.gaussian import LOG_SQRT_2PI
 from torchsmc.core.distributions.sampling import SelfDrawing, draw
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.settings import positive_int

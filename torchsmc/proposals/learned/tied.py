@@ -5,8 +5,6 @@
 At the first step nothing divides by ψ₀, so the weight there keeps the constant E[ψ̄₁].
 """
 
-from dataclasses import replace
-
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -44,7 +42,7 @@ class TiedTwist(Twist):
     def current(self, prior: Distribution, past: Tree, step: Step) -> Quadratic:
         """`potential` for the step being made, as a proposal or an objective sees that step."""
         gaussians.require_gaussian(prior, "prior", self)
-        return self.potential(prior, past, replace(step, context=step.twist_context["now"]))
+        return self.potential(prior, past, step.changed(context=step.twist_context["now"]))
 
     def log_potential(self, x: Tensor, prior: Distribution, past: Tree, step: Step) -> Tensor:
         """log ψ̄ `[B, N]` of this step's states `x`."""

@@ -13,13 +13,14 @@ from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
 from torchsmc import SMC
+from torchsmc.core.base.tree import within
 from torchsmc.core.interface.result import Result
 from torchsmc.training.callbacks import dashboard
 from torchsmc.training.config.building import describe
 from torchsmc.training.config.layers import variant
 from torchsmc.training.config.seeding import seeded
 from torchsmc.training.datamodules.sequences import Sequences
-from torchsmc.training.module.scoring import evaluate, evaluating, exact_log_z, real_steps
+from torchsmc.training.module.scoring import evaluate, evaluating, exact_log_z
 
 
 @dataclass
@@ -142,7 +143,7 @@ def surviving_ancestors(out: Result) -> Tensor:
 def _write_numbers(writer: SummaryWriter, smc: SMC, sequences: Sequences, step: int) -> None:
     out = smc(sequences.y, **sequences.arguments(), history=True)
     assert out.history is not None
-    real = real_steps(out.ess, out.lengths)
+    real = within(out.lengths, out.ess.shape[1])
     scalars = {
         "log_z": float(out.log_z.mean()),
         "exact_log_z": exact_log_z(smc.model, sequences),

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsmc import SMC
+from torchsmc.core.base.tree import within
 from torchsmc.training.config.seeding import seeded
 from torchsmc.training.datamodules.sequences import Sequences
 
@@ -83,7 +84,7 @@ def evaluate(
             batch = sequences.cut(rows[piece], starts[piece], lengths[piece])
             batch = batch.to(device_of(smc, batch.y))
             out = smc(batch.y, **batch.arguments())
-            real = real_steps(out.ess, batch.lengths)
+            real = within(batch.lengths, out.ess.shape[1])
             log_z[sweeps] = out.log_z.cpu().double()
             ess += float(out.ess[real].sum())
             resampled += float(out.resampled[real].sum())
@@ -110,11 +111,6 @@ def exact_log_z(
     batch = batch.to(device_of(model, batch.y))
     with evaluating(model):
         return float(exact(batch.y, **batch.arguments()).double().sum()) / len(sequences)
-
-
-def real_steps(per_step: Tensor, lengths: Tensor) -> Tensor:
-    """Where a ``[B, T]`` result is not padding."""
-    return torch.arange(per_step.shape[1], device=per_step.device) < lengths[:, None]
 
 
 def device_of(module: nn.Module, fallback: Tensor) -> torch.device:

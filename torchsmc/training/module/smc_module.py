@@ -8,10 +8,10 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from torchsmc import SMC, NumericalError
+from torchsmc.core.base.tree import within
 from torchsmc.training.config.building import ConfigError, describe
 from torchsmc.training.config.seeding import derive_seed
 from torchsmc.training.module.optimization import Optimization
-from torchsmc.training.module.scoring import real_steps
 
 NUMERICAL_ERRORS = (NumericalError, FloatingPointError, torch.linalg.LinAlgError)
 
@@ -132,7 +132,7 @@ class SMCModule(LightningModule):
         values = [1.0, float(output.loss)]
         result = output.result
         if result is not None:
-            real = real_steps(result.ess, result.lengths)
+            real = within(result.lengths, result.ess.shape[1])
             log_z = float(result.log_z.sum())
             if self.log_scale is not None:
                 # The objective may have swept each sequence several times, or simulated ones.

@@ -160,8 +160,3 @@ def open_run(path: str | os.PathLike[str], *, allow: Iterable[str] = ()) -> Run:
         FileNotFoundError: no/such/run does not exist; give a run folder or a checkpoint
     """
     return Run(Path(path), allow)
-
-
-def load(path: str | os.PathLike[str], *, allow: Iterable[str] = ()) -> SMC:
-    """The trained layer of a run folder or a checkpoint; this is ``torchsmc.load``."""
-    return open_run(path, allow=allow).layer()

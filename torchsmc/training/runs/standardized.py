@@ -11,13 +11,12 @@ from torch import Tensor
 from torch import distributions as td
 
 from torchsmc import SMC, Proposal, SequenceModel, StateSpaceModel, Twist
-from torchsmc.core.base.tree import Tree, align
+from torchsmc.core.base.tree import Tree, align, within
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.parts import WeightedProposal
 from torchsmc.core.interface.step import Step
 from torchsmc.data import Standardizer
 from torchsmc.training.config.layers import with_parts
-from torchsmc.training.module.scoring import real_steps
 
 
 def in_data_units(smc: SMC, standardizer: Standardizer | None) -> SMC:
@@ -70,7 +69,7 @@ class _Wrapper:
 
     def _step(self, step: Step) -> Step:
         y = step.y if step.y is None else self._standardized(step.y, step.mask)
-        return replace(step, y=y, model=_unwrapped(step.model), twist=_unwrapped(step.twist))
+        return step.changed(y=y, model=_unwrapped(step.model), twist=_unwrapped(step.twist))
 
 
 def _unwrapped(part: Any) -> Any:
@@ -99,8 +98,8 @@ class StandardizedModel(_Wrapper, SequenceModel):
     def _rescaled(self, distribution: td.Distribution) -> td.Distribution:
         return rescale(distribution, self.standardizer.mean, self.standardizer.std)
 
-    def _written_as(self, method: str, first: bool) -> str:
-        return self.inner._written_as(method, first)
+    def written_as(self, method: str, first: bool) -> str:
+        return self.inner.written_as(method, first)
 
     @property
     def exact_log_z(self) -> Any:
@@ -117,7 +116,7 @@ class StandardizedModel(_Wrapper, SequenceModel):
             present = ~y.isnan() if mask is None else ~y.isnan() & align(mask, y)
             per_step = (present * self.standardizer.std.log()).reshape(*y.shape[:2], -1).sum(2)
             if lengths is not None:
-                per_step = per_step * real_steps(per_step, lengths)
+                per_step = per_step * within(lengths, per_step.shape[1])
             z = self.standardizer(y)
             return inner_log_z(z, lengths=lengths, inputs=inputs, mask=mask) - per_step.sum(1)
 

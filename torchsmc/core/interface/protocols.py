@@ -1,0 +1,24 @@
+"""What the folders under `filtering` know of a model."""
+
+from typing import Any, Protocol
+
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchsmc.core.base.tree import Tree
+
+
+class Model(Protocol):
+    """The methods of a `SequenceModel`. Each `step` is a `Step`, which itself names a model."""
+
+    reads_observations: bool
+
+    def initial_memory(self, step: Any) -> Tree: ...
+
+    def prior(self, memory: Tree, step: Any) -> Distribution: ...
+
+    def likelihood(self, x: Tensor, memory: Tree, step: Any) -> Distribution: ...
+
+    def update(self, x: Tensor, y: Tensor, memory: Tree, step: Any) -> Tree: ...
+
+    def written_as(self, method: str, first: bool) -> str: ...

@@ -1,0 +1,27 @@
+"""Summaries of weighted particles: `values [*lead, N, *rest]` with `weights [*lead, N]`."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchsmc.core.base.precision import widen
+from torchsmc.core.base.tree import align
+from torchsmc.core.interface.resampling import invert_cdf
+
+
+def weighted_sum(values: Tensor, weights: Tensor) -> Tensor:
+    """`[*lead, *rest]`. A value without weight adds nothing, even if it is NaN or infinite."""
+    spread = align(weights, values)
+    return (spread * values.masked_fill(spread == 0, 0)).sum(weights.dim() - 1)
+
+
+def weighted_quantiles(values: Tensor, weights: Tensor, levels: Sequence[float]) -> Tensor:
+    """`[len(levels), *lead, *rest]`."""
+    if not len(levels) or not all(0 <= level <= 1 for level in levels):
+        raise ValueError(f"Quantile levels must lie between 0 and 1, not {list(levels)}.")
+    axis = weights.dim() - 1
+    ordered, order = values.movedim(axis, -1).sort(-1)
+    weights = align(weights, values).expand(values.shape).movedim(axis, -1).gather(-1, order)
+    rows = widen(weights).reshape(-1, weights.shape[-1])
+    found = invert_cdf(rows, rows.new_tensor(levels).expand(len(rows), -1))
+    return ordered.gather(-1, found.reshape(*ordered.shape[:-1], -1)).movedim(-1, 0)
