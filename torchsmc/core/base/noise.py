@@ -117,6 +117,8 @@ class Noise:
         self._phase = phase
         self._dtype = dtype
         self._requests = 0
+        #: How often randomness was asked for, by any draw of the step.
+        self.uses = 0
 
     def normal(self, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
         """Standard normal numbers."""
@@ -130,6 +132,7 @@ class Noise:
         self, kind: Literal["normal", "uniform"], shape: Sequence[int], dtype: torch.dtype | None
     ) -> Tensor:
         self._requests += 1
+        self.uses += 1
         return self._fetch(
             Slot(self._phase, self._requests, kind, tuple(shape), dtype or self._dtype)
         )

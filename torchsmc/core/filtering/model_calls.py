@@ -42,6 +42,20 @@ def prior_of(past: Tree, step: Step, state_shape: torch.Size | None = None) -> D
     return check_distribution(step.model.prior(past, step), method, step, state_shape)
 
 
+def whole_prior_of(
+    past: Tree, step: Step, state_shape: torch.Size | None = None, *, needed_by: str
+) -> Distribution:
+    """`prior_of`, for a method that needs the density of the whole step."""
+    uses = step.noise.uses
+    prior = prior_of(past, step, state_shape)
+    if step.noise.uses != uses:
+        raise ValueError(
+            f"{step.model.written_as('prior', past is None)} draws for itself, so it has no "
+            f"density, which {needed_by} needs. Filters, pmmh, pimh and smc_squared need none."
+        )
+    return prior
+
+
 def likelihood_of(x: Tensor, past: Tree, step: Step) -> Distribution:
     """The model's distribution for this step's observation."""
     method = step.model.written_as("likelihood", past is None)

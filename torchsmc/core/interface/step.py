@@ -113,6 +113,7 @@ class Step:
         The draw is differentiable where the family has `rsample`. Otherwise the gradient rule
         is told of it, so that it is never left out of a gradient silently.
         """
+        self.noise.uses += 1
         value = draw(distribution, self.shape, self.noise)
         if value.dtype != self.dtype or value.device != self.t.device:
             value = value.to(self.t.device, self.dtype if value.is_floating_point() else None)
