@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Container, Iterator, Sequence
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -10,12 +11,13 @@ from torchsmc.core.base.noise import random_state_restorer
 from torchsmc.core.compiled.build import build, compiler
 from torchsmc.core.compiled.native import NativeScan
 from torchsmc.core.compiled.program import Loops, Program, as_saved
-from torchsmc.core.compiled.scan import PortableScan, signature
+from torchsmc.core.compiled.scan import PortableScan, Scan, signature
 from torchsmc.core.compiled.tape import Tape
 from torchsmc.core.compiled.verify import verify
 from torchsmc.core.stepping.kernel import Carry, Kernel
 from torchsmc.core.stepping.schedule import Row
 from torchsmc.core.tracing import draws
+from torchsmc.core.tracing.careful import careful
 from torchsmc.core.tracing.errors import ChangesAttributes, Untraceable
 from torchsmc.core.tracing.fingerprint import Fingerprint
 from torchsmc.core.tracing.flat import FlatStep
@@ -104,7 +106,19 @@ def _forward_stages(plan: Plan) -> tuple[list[Stage], str | None]:
 
 def _portable_loops(plan: Plan) -> Loops:
     backward = None if plan.backward is None else PortableScan([plan.backward], None)
-    return Loops(PortableScan(*_forward_stages(plan)), backward)
+    return Loops(PortableScan(*_forward_stages(plan)), backward, cache(lambda: _careful_loop(plan)))
+
+
+def _careful_loop(plan: Plan, native: NativeScan | None = None) -> Scan:
+    """The backward loop in which 0 × ∞ is 0. It is native if the plain one is."""
+    assert plan.backward is not None
+    stage = careful(plan.backward, plan.differentiable)
+    if native is not None:
+        # Whatever stops the compiler, the graph can still be run as it is.
+        with contextlib.suppress(Exception), torch.inference_mode(False), torch.no_grad():
+            driver, built = build([stage], native.threads)
+            return NativeScan(Tape(driver, native.threads), built, None, native.buffers)
+    return PortableScan([stage], None, compiled=False)
 
 
 def _native_loops(plan: Plan, step: FlatStep) -> Loops:
@@ -119,9 +133,10 @@ def _native_loops(plan: Plan, step: FlatStep) -> Loops:
         examples |= plan.before(examples | plan.constants)
         examples |= as_saved(plan.forward(examples))
         forward_scan = NativeScan(Tape(driver, threads), built[: len(forward)], gate, examples)
-        if plan.backward is None:
-            return Loops(forward_scan, None)
-        return Loops(forward_scan, NativeScan(Tape(driver, threads), built[-1:], None, examples))
+        backward = None
+        if plan.backward is not None:
+            backward = NativeScan(Tape(driver, threads), built[-1:], None, examples)
+    return Loops(forward_scan, backward, cache(lambda: _careful_loop(plan, backward)))
 
 
 def _fits(plan: Plan, host: Loops) -> bool:

@@ -25,7 +25,7 @@ class NativeScan:
         self, tape: Tape, stages: Sequence[Built], gate: str | None, examples: Mapping[str, Tensor]
     ) -> None:
         self.inputs, self.outputs = signature([built.stage for built in stages])
-        self._buffers = {
+        self.buffers = {
             name: examples[name].detach().clone(memory_format=torch.contiguous_format)
             for name in self.inputs
         }
@@ -37,11 +37,11 @@ class NativeScan:
         # Where on the tape the address of each array along time goes.
         self._places = {
             name: tape.copy_bytes(buffer, 0, buffer.nbytes) + 2
-            for name, buffer in with_role("row/", self._buffers).items()
+            for name, buffer in with_role("row/", self.buffers).items()
         }
         for index, built in enumerate(stages):
             if gate is not None and index == 0:
-                flags = self._buffers[gate]
+                flags = self.buffers[gate]
                 skip = tape.call("skip_unless_any", flags, flags.numel(), 0) + 2
                 self._record(built)
                 tape[skip] = len(tape) - skip - 1
@@ -49,7 +49,7 @@ class NativeScan:
                 self._record(built)
 
     def load(self, values: Mapping[str, Tensor]) -> None:
-        for name, buffer in self._buffers.items():
+        for name, buffer in self.buffers.items():
             if not name.startswith("row/"):
                 buffer.copy_(values[name])
         for total in self._sums.values():
@@ -75,12 +75,12 @@ class NativeScan:
         tape.play()
 
     def results(self) -> dict[str, Tensor]:
-        values = with_role("carry/", self._buffers) | self._sums
+        values = with_role("carry/", self.buffers) | self._sums
         return {name: value.clone() for name, value in values.items()}
 
     def _record(self, built: Built) -> None:
         tape, stage = self._tape, built.stage
-        arguments = [self._buffers[name] for name in stage.inputs]
+        arguments = [self.buffers[name] for name in stage.inputs]
         returned = _Recorder(tape, built).run(arguments)
         inputs = {argument.untyped_storage().data_ptr() for argument in arguments}
         carried = {}
@@ -97,7 +97,7 @@ class NativeScan:
             elif name.startswith("carry/"):
                 carried[name] = result
         for name, result in carried.items():
-            tape.copy(self._buffers[name], result)
+            tape.copy(self.buffers[name], result)
 
 
 class _Recorder:

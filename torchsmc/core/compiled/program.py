@@ -1,9 +1,10 @@
 """A compiled step, run over a stretch of time as one differentiable operation."""
 
+import math
 import threading
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -15,8 +16,10 @@ from torchsmc.core.compiled.scan import Scan, with_role
 from torchsmc.core.stepping.recompute import refuse_second_derivatives
 from torchsmc.core.tracing import draws
 from torchsmc.core.tracing.bounds import FAULTS
+from torchsmc.core.tracing.careful import careful
 from torchsmc.core.tracing.errors import StepFailed
 from torchsmc.core.tracing.flat import ANCESTORS, Named, gradient_name
+from torchsmc.core.tracing.graphs import Stage
 from torchsmc.core.tracing.padding import crop, pad
 from torchsmc.core.tracing.plan import Plan
 
@@ -27,6 +30,7 @@ class Loops:
 
     forward: Scan
     backward: Scan | None
+    careful: Callable[[], Scan]  # builds, once, the backward loop in which 0 × ∞ is 0
     lock: threading.Lock = field(default_factory=threading.Lock)
 
 
@@ -75,14 +79,44 @@ class Program:
 
     def backward(self, inputs: Named, saved: Named, incoming: Named, stretch: Stretch) -> Named:
         """The gradients of the inputs, given the `incoming` gradients of the results."""
+        found = self.plain_backward(inputs, saved, incoming, stretch)
+        if math.isfinite(sum(float(gradient.sum()) for gradient in found.values())):
+            return found
+        with self.loops.lock:
+            scan = self.loops.careful()
+        return self._backward(scan, self._careful_after, inputs, saved, incoming, stretch)
+
+    def plain_backward(
+        self, inputs: Named, saved: Named, incoming: Named, stretch: Stretch
+    ) -> Named:
+        """`backward`, but 0 × ∞ is NaN."""
+        assert self.loops.backward is not None and self.plan.after is not None
+        return self._backward(
+            self.loops.backward, self.plan.after, inputs, saved, incoming, stretch
+        )
+
+    @cached_property
+    def _careful_after(self) -> Stage:
+        assert self.plan.after is not None
+        return careful(self.plan.after, with_role("sum/", self.plan.after.inputs))
+
+    def _backward(
+        self,
+        scan: Scan,
+        after: Stage,
+        inputs: Named,
+        saved: Named,
+        incoming: Named,
+        stretch: Stretch,
+    ) -> Named:
         plan = self.plan
-        assert plan.backward is not None and plan.after is not None and self.loops.backward
+        assert plan.backward is not None
         values = with_role("row/", inputs) | saved | incoming
         for name, template in with_role("carry/", plan.backward.outputs).items():
             if name not in values:
                 values[name] = _zeros(template, stretch)
-        results = self._scan(self.loops.backward, plan.backward.outputs, values, stretch, True)
-        totals = plan.after(inputs | plan.constants | results)
+        results = self._scan(scan, plan.backward.outputs, values, stretch, True)
+        totals = after(inputs | plan.constants | results)
         return with_role(("carry/", "out/"), results) | totals
 
     def _scan(

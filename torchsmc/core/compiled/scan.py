@@ -1,6 +1,7 @@
 """A loop over compiled stages, in Python and on public APIs. It runs on any device."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Protocol
 
 import torch
@@ -46,12 +47,10 @@ class PortableScan:
 
     threads = 1
 
-    def __init__(self, stages: Sequence[Stage], gate: str | None) -> None:
+    def __init__(self, stages: Sequence[Stage], gate: str | None, *, compiled: bool = True) -> None:
         self.inputs, self.outputs = signature(stages)
-        self._stages = [
-            (stage, torch.compile(stage.module.forward, fullgraph=True, dynamic=False))
-            for stage in stages
-        ]
+        wrap = partial(torch.compile, fullgraph=True, dynamic=False) if compiled else lambda f: f
+        self._stages = [(stage, wrap(stage.module.forward)) for stage in stages]
         self._gate = gate
         self._values: dict[str, Tensor] = {}
 

@@ -39,7 +39,7 @@ def verify(program: Program, step: FlatStep, device: torch.device) -> None:
         results, saved = program.forward(inputs, stretch)
         _compare(results, expected, "values", narrow)
         if program.plan.backward is not None:
-            found = program.backward(inputs, saved, _one_row(step.gradients), stretch)
+            found = program.plain_backward(inputs, saved, _one_row(step.gradients), stretch)
             _compare(found, gradients, "gradients", narrow)
 
 

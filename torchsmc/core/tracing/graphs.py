@@ -35,6 +35,8 @@ def extract(inputs: Mapping[fx.Node, str], outputs: Mapping[str, fx.Node]) -> St
     for node in sorted(needed.difference(inputs)):
         arguments, options = fx.map_arg((node.args, node.kwargs), copies.__getitem__)
         copies[node] = graph.call_function(node.target, arguments, options)  # type: ignore[arg-type]
+    for node, copy in copies.items():
+        copy.meta["val"] = value_of(node)
     graph.output(tuple(graph.call_method("contiguous", (copies[n],)) for n in outputs.values()))
     return Stage(
         fx.GraphModule(torch.nn.Module(), graph),
