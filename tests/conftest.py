@@ -1,7 +1,9 @@
 import pytest
 import torch
 
+from tests.oracles import SEED
+
 
 @pytest.fixture(autouse=True)
 def seeded():
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)

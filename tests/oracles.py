@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 
 import torch
 from torch import nn
@@ -9,20 +10,31 @@ from torch.distributions import Categorical, MultivariateNormal, Normal
 
 import torchsmc
 
+SEED = int(os.environ.get("TEST_SEED", "0"))
 
-def assert_mean(samples, expected, errors=5):
-    """The mean over the first axis is within `errors` standard errors of `expected`."""
+
+def assert_mean(samples, expected, errors=5, *, precision=None):
+    """The mean over the first axis is within `errors` standard errors of `expected`.
+
+    Noise alone would pass that, so no standard error may exceed `precision`. By default that is
+    5% of the largest entry of `expected`, or 0.05 if all are zero. Give it where that is not the
+    scale of the samples, as for a mean that happens to lie near zero.
+    """
     samples = samples.detach().double()
+    expected = torch.as_tensor(expected, dtype=torch.float64).detach()
+    if precision is None:
+        precision = 0.05 * (expected.abs().max().item() or 1)
     standard_error = samples.std(0) / math.sqrt(len(samples))
     miss = (samples.mean(0) - expected).abs()
+    assert (standard_error <= precision).all(), (
+        f"too noisy to show a bias: the standard error {standard_error} is over {precision}"
+    )
     assert (miss <= errors * standard_error + 1e-9).all(), f"off by {miss} ± {standard_error}"
 
 
 def assert_unbiased(log_z, exact):
     """Ẑ / Z has mean one, and is precise enough for that to say something."""
-    ratio = (log_z.detach().double() - exact).exp()
-    assert ratio.std() / math.sqrt(len(ratio)) < 0.03
-    assert_mean(ratio, 1.0)
+    assert_mean((log_z.detach().double() - exact).exp(), 1.0, precision=0.03)
 
 
 def repeat(y, times):

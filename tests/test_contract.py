@@ -97,16 +97,19 @@ def test_a_sequence_ignores_its_neighbours_and_its_padding(case):
 @torch.no_grad()
 def test_unbiased_at_four_particles(case):
     smc = case.build()
-    y, inputs = case.data(smc, 1, 4)
-    y[0, 1] = math.nan
+    y, inputs = case.data(smc, 16, 4)
+    y[:, 1] = math.nan
     if y[0, 0].numel() > 1:
-        y.view(4, -1)[2, 0] = math.nan
+        y.view(16, 4, -1)[:, 2, 0] = math.nan
+    # An outlier leaves four particles too noisy to show a bias, so take a typical sequence.
+    typical = torchsmc.SMC(smc.model, num_particles=100)(y, inputs=inputs).log_z.argsort()[[10]]
+    y, inputs = y[typical], None if inputs is None else inputs[typical]
     if hasattr(smc.model, "exact_log_z"):
         exact = smc.model.exact_log_z(y, inputs=inputs)
     else:
         # With five times the particles of all the replicates, its own error hardly counts.
-        reference = torchsmc.SMC(smc.model, num_particles=30_000)
+        reference = torchsmc.SMC(smc.model, num_particles=50_000)
         exact = reference(y, inputs=inputs).log_z
-    replicates = 1500
+    replicates = 2500
     given = None if inputs is None else repeat(inputs[0], replicates)
     assert_unbiased(smc(repeat(y[0], replicates), inputs=given).log_z, exact)

@@ -118,9 +118,9 @@ def test_running_example_matches_its_joint_gaussian(beta):
 
 
 def test_simulated_data_give_the_score_a_mean_of_zero():
-    phi = torch.full((4000, 1, 1), 0.8, requires_grad=True)
+    phi = torch.full((16_000, 1, 1), 0.8, requires_grad=True)
     model = RunningExample(phi=phi, q=0.7, beta=0.6, r=1.3)
-    model.exact_log_z(model.simulate(4000, 6)[1]).sum().backward()
+    model.exact_log_z(model.simulate(16_000, 6)[1]).sum().backward()
     assert phi.grad.std() > 1
     assert_mean(phi.grad.flatten(), 0.0)
 

@@ -68,7 +68,7 @@ def test_hidden_states_start_apart_and_around_the_data():
 
 
 def test_benchmark_follows_its_formula():
-    x, y = NonlinearBenchmark().simulate(4000, 4)
+    x, y = NonlinearBenchmark().simulate(40_000, 4)
     before, t = x[:, :-1], torch.tensor([2.0, 3.0, 4.0])
     noise = x[:, 1:] - (before / 2 + 25 * before / (1 + before**2) + 8 * torch.cos(1.2 * t))
     for values, variance in (x[:, 0], 5), (noise, 10), (y - x**2 / 20, 1):

@@ -42,9 +42,9 @@ def test_lopsided_potentials_on_edges_in_either_direction_and_their_gradient():
     out = graphical_smc(model, num_particles=6, num_runs=6000)
     assert_unbiased(out.log_z, energy.logsumexp(0).detach())
     (exact,) = torch.autograd.grad(energy.logsumexp(0), model.pairwise)
-    ratios = (out.log_z - energy.logsumexp(0).detach()).exp().reshape(12, -1).mean(1)
+    ratios = (out.log_z - energy.logsumexp(0).detach()).exp().reshape(40, -1).mean(1)
     found = [torch.autograd.grad(r, model.pairwise, retain_graph=True)[0] for r in ratios]
-    assert_mean(torch.stack(found), exact, errors=6)  # 63 entries, and only 11 degrees of freedom
+    assert_mean(torch.stack(found), exact)
 
 
 def test_no_edges_and_no_valid_labelling():
@@ -57,8 +57,8 @@ def test_no_edges_and_no_valid_labelling():
 
 def test_a_long_chain_and_its_gradient_have_closed_forms():
     model = PairwiseModel.ising(1, 70, coupling=0.6)
-    log_z = graphical_smc(model, num_particles=50, num_runs=8).log_z
-    assert log_z.tolist() == pytest.approx([math.log(2 * (2 * math.cosh(0.6)) ** 69)] * 8)
+    log_z = graphical_smc(model, num_particles=50, num_runs=16).log_z
+    assert log_z.tolist() == pytest.approx([math.log(2 * (2 * math.cosh(0.6)) ** 69)] * 16)
     slopes = [torch.autograd.grad(run, model.pairwise, retain_graph=True)[0] for run in log_z]
     assert_mean(torch.stack(slopes).diagonal(0, 1, 2).sum(1), 69 * (1 + math.tanh(0.6)) / 2)
 

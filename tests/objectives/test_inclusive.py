@@ -10,7 +10,7 @@ from torchsmc.core.filtering.parts import WeightedProposal
 from torchsmc.objectives import InclusiveKL
 
 
-def gradients(objective, smc, y, runs=10):
+def gradients(objective, smc, y, runs=20):
     """`[runs, parameters]`: gradients of the total loss of one sequence."""
     observed = (~y.isnan()).sum()
     found = []
@@ -105,7 +105,7 @@ def test_the_score_counts_observations_drawn_in_place_of_missing_ones():
     first = model.logit.sigmoid()
     exact = (first * (model.logit - 3).sigmoid() + (1 - first) * first).log()
     smc = torchsmc.SMC(model, num_particles=1000)
-    found = gradients(InclusiveKL(learn_model=True), smc, torch.tensor([math.nan, 1.0]))
+    found = gradients(InclusiveKL(learn_model=True), smc, torch.tensor([math.nan, 1.0]), 40)
     assert_mean(found, -torch.autograd.grad(exact, model.logit)[0])
 
 

@@ -49,7 +49,7 @@ def test_the_stop_gradient_is_the_exact_score_and_the_same_value(model):
 def test_the_pathwise_gradient_lacks_the_resampling_term():
     model = Scalar()
     smc = torchsmc.SMC(model, num_particles=2000, ess_threshold=1)
-    with pytest.raises(AssertionError):
+    with pytest.raises(AssertionError, match="off by"):
         assert_mean(batch_gradients(smc, [model.a, model.c], repeat(Y, 4)), exact_gradient(model))
 
 

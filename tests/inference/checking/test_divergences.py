@@ -1,6 +1,6 @@
 import pytest
 import torch
-from torch.distributions import MultivariateNormal, kl_divergence
+from torch.distributions import MultivariateNormal, Normal, kl_divergence
 
 from tests.inference.exact import hidden_posterior
 from tests.oracles import Ahead, Hidden, Scalar, Shifted, Y, assert_mean, repeat
@@ -26,7 +26,7 @@ def test_with_one_particle_the_gap_is_the_divergence_of_the_prior():
     bounds = bread(SMC(model, num_particles=1), *model.simulate(20_000, 5))
     # Over y, the two divergences sum to the mean of  Σₜ c² Var[xₜ] / r.
     assert_near(bounds.gap, 0.36 * prior_law(model, 5).variance.sum() / 0.81, 0.05)
-    assert_near(bounds.upper, -5 * torch.distributions.Normal(0.0, 0.9).entropy(), 0.02)
+    assert_near(bounds.upper, -5 * Normal(0.0, 0.9).entropy(), 0.02)
 
 
 def test_the_bounds_enclose_log_z_and_close_with_more_particles():
@@ -53,6 +53,7 @@ def test_the_density_of_the_smc_distribution_is_how_often_a_path_is_drawn(resamp
     drawn = torch.zeros(100_000, 27).scatter_add(1, numbers, out.log_weights.exp())
     density = estimate.value.exp()
     error = (drawn.var(0) / len(drawn) + (density * estimate.standard_error) ** 2).sqrt()
+    assert error.max() < 0.005
     assert ((density - drawn.mean(0)).abs() < 5 * error).all()
     assert ((density - posterior).abs() > 10 * error).any()
 
@@ -77,12 +78,16 @@ def test_more_meta_runs_tighten_the_bound():
     assert -3 * tight.standard_error < tight.value < loose.value / 4
 
 
-def test_standard_errors_match_the_spread_of_repeats():
-    smc = SMC(Scalar(), num_particles=4)
-    gaps = [bread(smc, *smc.model.simulate(200, 3)).gap for _ in range(40)]
-    values = torch.stack([gap.value for gap in gaps])
-    errors = torch.stack([gap.standard_error for gap in gaps])
-    assert_mean(((values - values.mean()) / errors).square(), 1.0)
+@torch.no_grad()
+def test_standard_errors_match_the_spread_over_sequences():
+    """With one particle, the bounds are log p(y | x) at a fresh prior path and at the true one."""
+    model = Scalar()
+    (x, y), (fresh, _) = model.simulate(400_000, 3), model.simulate(400_000, 3)
+    lower, upper = (Normal(0.6 * path, 0.9).log_prob(y).sum(1) for path in (fresh, x))
+    runs = [bread(SMC(model, num_particles=1), *model.simulate(2000, 3)) for _ in range(20)]
+    for name, values in {"lower": lower, "upper": upper, "gap": upper - lower}.items():
+        errors = torch.stack([getattr(run, name).standard_error for run in runs])
+        assert_mean(2000 * errors.square() / values.var(), 1.0, precision=0.03)
 
 
 def test_a_resampler_without_a_conditional_form_is_reported():

@@ -55,9 +55,9 @@ def test_an_improper_prior_needs_no_sampler():
 
     prior = Flat(event_shape=torch.Size([1]), validate_args=False)
     chains = metropolis_hastings(
-        lambda theta: -((theta[:, 0] - 40) ** 2) / 2, prior, num_samples=30, num_chains=50
+        lambda theta: -((theta[:, 0] - 40) ** 2) / 2, prior, num_samples=30, num_chains=400
     )
-    assert_mean(chains.samples.mean(1), 40.0)
+    assert_mean(chains.samples.mean(1), 40.0, precision=0.05)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 import torchsmc
-from tests.oracles import Ahead, Scalar, Shifted, Y, repeat
+from tests.oracles import SEED, Ahead, Scalar, Shifted, Y, repeat
 from torchsmc.inference import RankError, independent_samplers, ipmcmc, island_filter
 from torchsmc.inference.distributed.messages import Ranks
 
@@ -46,12 +46,12 @@ def error_of(call, kind):
 
 def healthy(folder):
     found, rank = {}, int(os.environ["RANK"])
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)
     out = island_filter(layer(), repeat(Y, 4000), num_islands=3, island_threshold=0.9, history=True)
     found |= {"islands": plain(out.gather()), "mean": out.mean(), "local": plain(out)}
 
     for name in "first", "again":
-        torch.manual_seed(1)
+        torch.manual_seed(SEED + 1)
         found[name] = plain(independent_samplers(layer(), Y[None], num_samplers=4).gather())
     for size in 2, 500:
         for threshold in 0, 1:
@@ -67,7 +67,7 @@ def healthy(folder):
     options = {"num_nodes": 25, "num_warmup": 5}
     for name, counts in {"chains": [200], "resumed": [3, 6]}.items():
         for count in counts:
-            torch.manual_seed(2 + rank)
+            torch.manual_seed(SEED + 2 + rank)
             path = folder / f"{name}.pt"
             found[name] = ipmcmc(
                 layer(size=4), Y, num_samples=count, checkpoint=path, **options

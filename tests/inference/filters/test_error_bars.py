@@ -21,8 +21,8 @@ def test_the_variance_estimate_is_unbiased(threshold):
 
 
 def test_one_run_gives_the_spread_of_many():
-    out = one_run_variance(SMC(Scalar(), num_particles=500), repeat(Y, 500))
-    assert out.relative_variance.median() / out.log_z.var() == pytest.approx(1, abs=0.3)
+    out = one_run_variance(SMC(Scalar(), num_particles=500), repeat(Y, 2000))
+    assert out.relative_variance.median() / out.log_z.var() == pytest.approx(1, abs=0.2)
 
 
 def test_a_collapsed_genealogy_is_reported():
@@ -50,7 +50,7 @@ def test_sqmc_is_unbiased_on_ragged_data(smc):
     ("model", "gain"), [(Scalar(), 15), (Echo(), 4), (torchsmc.models.LinearGaussian(2), 3)]
 )
 def test_sqmc_varies_less_than_smc(model, gain):
-    smc, y = SMC(model, num_particles=256), repeat(model.simulate(1, 8)[1][0], 200)
+    smc, y = SMC(model, num_particles=256), repeat(model.simulate(1, 8)[1][0], 500)
     with torch.no_grad():
         plain, quasi = smc(y).log_z, sqmc(smc, y).log_z
     assert quasi.var() * gain < plain.var()

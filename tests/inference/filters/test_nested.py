@@ -11,6 +11,8 @@ from torchsmc.inference.filters import nested
 from torchsmc.models import LinearGaussian, RunningExample
 
 DENSE = torch.tensor([[1.0, 0.5, -0.2], [0.5, 1.3, 0.3], [-0.2, 0.3, 0.8]])
+# Not simulated: an outlier would leave so few particles too noisy to show a bias.
+DATA = torch.tensor([[[0.9, -0.6, 0.4], [0.5, -1.1, 1.0], [1.6, -0.7, 0.2], [0.8, 0.3, -0.5]]])
 MODELS = {
     "separable": lambda: RunningExample(3, phi=0.7, q=0.8, r=1.4),
     "correlated": lambda: RunningExample(3, q=DENSE, r=1.5 * DENSE.flip(0, 1)),
@@ -29,11 +31,11 @@ class Tilt(torchsmc.Twist):
 
 
 def check(model, **parts):
-    y = model.simulate(1, 3)[1]
+    y = DATA[:, :3, : model.simulate(1, 1)[1].shape[2]].clone()
     y[0, 1, 0] = math.nan
     exact = model.exact_log_z(y).detach()
     smc = torchsmc.SMC(model, num_particles=3, **parts)
-    out = nested_smc(smc, repeat(y[0], 4000), num_inner_particles=4)
+    out = nested_smc(smc, repeat(y[0], 6000), num_inner_particles=4)
     assert_unbiased(out.log_z, exact)
     weights = (out.log_z[:, None] + out.log_weights - exact).exp()
     mean = model.kalman_filter(y).mean[0, -1].detach()
@@ -55,7 +57,7 @@ def test_misjudging_the_structure_causes_no_bias(name, answer, monkeypatch):
 def test_a_discrete_scalar_state():
     smc = torchsmc.SMC(Hidden(), num_particles=2)
     assert_unbiased(
-        nested_smc(smc, repeat(Y, 3000), num_inner_particles=3).log_z, Hidden().exact(Y)
+        nested_smc(smc, repeat(Y, 8000), num_inner_particles=3).log_z, Hidden().exact(Y)
     )
 
 
@@ -84,7 +86,7 @@ def test_it_beats_a_bootstrap_filter_of_equal_size_in_100_dimensions():
 
 def test_a_ragged_batch_has_the_layout_of_the_layer():
     model, lengths = RunningExample(2), torch.tensor([3, 1]).repeat(2000)
-    y = model.simulate(1, 4)[1]
+    y = DATA[..., :2]
     smc = torchsmc.SMC(model, twist=Tilt(), num_particles=3)
     out = nested_smc(smc, repeat(y[0], 4000), lengths=lengths, num_inner_particles=4, history=True)
     assert torch.equal(out.lengths, lengths) and out.filtering_mean().shape == (4000, 4, 2)

@@ -9,12 +9,12 @@ from torchsmc import NumericalError
 from torchsmc.inference import program_smc
 
 
-def check(program, exact_z, exact_mean, num_runs=12, num_particles=25):
+def check(program, exact_z, exact_mean, num_runs=24, num_particles=40):
     runs = [program_smc(program, num_particles=num_particles) for _ in range(num_runs)]
     ratios = torch.stack([run.log_z for run in runs]).exp() / exact_z
-    assert ratios.std() / math.sqrt(num_runs) < 0.1
     assert_mean(ratios, 1.0)
-    assert_mean(ratios * torch.stack([run.mean() for run in runs]), exact_mean)
+    misses = torch.stack([run.mean() for run in runs]) - exact_mean
+    assert_mean(ratios * misses, 0.0, precision=0.06)
 
 
 def test_a_state_space_model_written_as_a_program():
@@ -38,7 +38,7 @@ def test_recursion_with_a_random_number_of_draws_and_observations():
         return 1 + program(sample, observe)
 
     # A depth of k has the mass 0.4 · 0.42ᵏ.
-    check(program, 0.4 / 0.58, 0.42 / 0.58)
+    check(program, 0.4 / 0.58, 0.42 / 0.58, num_particles=80)
 
 
 def test_an_impossible_run_goes_no_further():

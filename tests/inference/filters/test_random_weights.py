@@ -42,7 +42,7 @@ def exact():
 @torch.no_grad()
 def test_against_the_forward_equation(exact, parts, oversampling):
     smc = torchsmc.SMC(SineDiffusion(strength=1.4, noise=0.7), num_particles=4, **parts)
-    y, gaps = repeat(Y, 10_000), repeat(GAPS, 10_000)
+    y, gaps = repeat(Y, 25_000), repeat(GAPS, 25_000)
     out = random_weight_smc(smc, y, inputs=gaps, oversampling=oversampling)
     assert_unbiased(out.log_z, exact[0])
     weights = (out.log_z[:, None] + out.log_weights - exact[0]).exp()

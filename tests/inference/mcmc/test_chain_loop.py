@@ -7,7 +7,7 @@ import torch
 from torch.distributions import Uniform
 
 from tests.inference.exact import Batched
-from tests.oracles import Scalar, Y
+from tests.oracles import SEED, Scalar, Y
 from torchsmc import SMC
 from torchsmc.inference import Chains, ProductPrior, iterated_csmc, particle_gibbs, pimh, pmmh
 from torchsmc.inference.mcmc import chain_loop
@@ -46,12 +46,12 @@ def run(method, *, y=Y[:2], low=-1.0, stop_at=-1, error=KeyboardInterrupt, **opt
 )
 def test_ctrl_c_returns_the_draws_so_far_and_the_run_resumes_exactly(method, stop_at, tmp_path):
     whole, file = run(method), tmp_path / "new folder" / "chains.pt"
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)
     with pytest.warns(UserWarning, match=r"interrupted with \d of 6"):
         part = run(method, checkpoint=file, stop_at=stop_at)
     assert part.interrupted and Chains.load(file).interrupted
     assert torch.equal(part.samples, whole.samples[:, : part.samples.shape[1]])
-    torch.manual_seed(5)
+    torch.manual_seed(SEED + 5)
     resumed = run(method, checkpoint=file)
     assert not resumed.interrupted and torch.equal(resumed.samples, whole.samples)
     assert torch.equal(Chains.load(file).samples, whole.samples)
@@ -59,7 +59,7 @@ def test_ctrl_c_returns_the_draws_so_far_and_the_run_resumes_exactly(method, sto
 
 def test_a_finished_run_is_lengthened_and_never_shortened(tmp_path):
     whole, file = run(pmmh, thin=2), tmp_path / "chains.pt"
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)
     run(pmmh, thin=2, checkpoint=file, num_samples=2)
     assert torch.equal(run(pmmh, thin=2, checkpoint=file).samples, whole.samples)
     assert torch.equal(
@@ -70,7 +70,7 @@ def test_a_finished_run_is_lengthened_and_never_shortened(tmp_path):
 
 def test_thinning_keeps_every_so_manyth_draw():
     every = run(iterated_csmc).samples
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)
     assert torch.equal(run(iterated_csmc, num_samples=2, thin=3).samples, every[:, 2::3])
 
 

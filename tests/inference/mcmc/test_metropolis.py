@@ -35,8 +35,8 @@ def test_the_warm_up_finds_a_narrow_ridge_through_noise_that_grows_away_from_it(
         return noise * torch.randn(len(theta)) - energy
 
     prior = Normal(torch.zeros(2), 1000.0)
-    chains = metropolis_hastings(estimate, prior, num_samples=400, num_chains=16)
-    assert chains.r_hat().max() < 1.05 and chains.effective_sample_size().min() > 400
+    chains = metropolis_hastings(estimate, prior, num_samples=400, num_chains=64)
+    assert chains.r_hat().max() < 1.05 and chains.effective_sample_size().min() > 1600
     assert_mean(standardized(chains.samples).square().mean(1), 1.0)
 
 

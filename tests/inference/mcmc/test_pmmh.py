@@ -144,8 +144,8 @@ def test_counts_with_a_mask_and_inputs():
 def test_the_chosen_number_of_particles_gives_the_wanted_spread():
     smc = SMC(Scalar(), num_particles=2)
     y = smc.model.simulate(1, 30)[1][0]
-    smc.num_particles = choose_num_particles(smc, y, target_sd=0.5, num_runs=256)
-    assert smc(repeat(y, 1000)).log_z.std().item() == pytest.approx(0.5, abs=0.1)
+    smc.num_particles = choose_num_particles(smc, y, target_sd=0.5, num_runs=1024)
+    assert smc(repeat(y, 2000)).log_z.std().item() == pytest.approx(0.5, abs=0.1)
     with pytest.raises(ValueError, match="With 8 particles log Ẑ still"):
         choose_num_particles(smc, y, target_sd=0.01, max_particles=8)
 

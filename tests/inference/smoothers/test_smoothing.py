@@ -23,7 +23,7 @@ def guided():
 @pytest.mark.parametrize("num_candidates", [None, 4])
 @pytest.mark.parametrize("smc", [guided(), SMC(Echo(), num_particles=N)])
 def test_backward_sampling_matches_the_exact_smoother(smc, num_candidates):
-    count = 16 if num_candidates is None else 64
+    count = 32 if num_candidates is None else 64
     paths = backward_sample(
         smc, RAGGED, lengths=LENGTHS, num_samples=count, num_candidates=num_candidates
     )
@@ -35,7 +35,8 @@ def test_backward_sampling_matches_the_exact_smoother(smc, num_candidates):
 @pytest.mark.parametrize("num_candidates", [None, 4])
 def test_backward_sampling_of_discrete_states(num_candidates):
     smc = SMC(Hidden(), num_particles=N)
-    paths = backward_sample(smc, repeat(Y, RUNS), num_samples=32, num_candidates=num_candidates)
+    # Enough paths that the counts of the rarest pairs are near normal.
+    paths = backward_sample(smc, repeat(Y, RUNS), num_samples=128, num_candidates=num_candidates)
     assert_hidden_posterior(paths, Y)
 
 
@@ -89,9 +90,9 @@ def test_fixed_lag_conditions_on_just_so_many_more_steps(smc, lag):
     for first, length in enumerate([5, 3]):
         for t in range(length):
             mean, covariance = smc.model.posterior(RAGGED[first, : min(t + lag + 1, length)])
-            assert_mean(marginals.mean()[first::2, t], mean[t])
+            assert_mean(marginals.mean()[first::2, t], mean[t], precision=0.02)
             assert_mean(marginals.variance()[first::2, t], covariance[t, t])
-    assert_mean(marginals.quantiles([0.5])[0, 1::2, 2], mean[2])
+    assert_mean(marginals.quantiles([0.5])[0, 1::2, 2], mean[2], precision=0.02)
 
 
 def test_paris_matches_the_exact_sums_at_every_step():

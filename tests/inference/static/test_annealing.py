@@ -1,16 +1,16 @@
 import pytest
 import torch
 
-from tests.inference.static.problems import Regression
+from tests.inference.static.problems import ROWS, Regression
 from tests.oracles import assert_mean, assert_unbiased
 from torchsmc.inference import annealed_bread, annealed_importance_sampling
 
 
 @pytest.mark.parametrize("move", ["ensemble", "mala"])
 def test_forward_chains_are_properly_weighted(move):
-    problem = Regression(num_rows=6)
+    problem = Regression(prior_scale=0.9, data=ROWS)
     out = annealed_importance_sampling(
-        problem.prior, problem.log_likelihood, num_chains=4000, num_steps=12, move=move
+        problem.prior, problem.log_likelihood, num_chains=12_000, num_steps=12, move=move
     )
     assert_unbiased(out.log_z_chains, problem.log_z())
     assert out.log_z.item() == pytest.approx(out.log_z_chains.exp().mean().log().item())
@@ -19,23 +19,23 @@ def test_forward_chains_are_properly_weighted(move):
 
 
 def test_reverse_chains_are_unbiased_for_the_reciprocal():
-    problem = Regression(num_rows=6)
+    problem = Regression(prior_scale=0.9, data=ROWS)
     out = annealed_importance_sampling(
         problem.prior,
         problem.log_likelihood,
-        num_chains=4000,
-        temperatures=torch.linspace(0, 1, 25) ** 3,
-        reverse_from=problem.posterior.sample((4000,)),
+        num_chains=12_000,
+        temperatures=torch.linspace(0, 1, 25) ** 2,
+        reverse_from=problem.posterior.sample((12_000,)),
     )
     assert_unbiased(-out.log_z_chains, -problem.log_z())
     assert out.log_z.item() == pytest.approx(-(-out.log_z_chains).exp().mean().log().item())
 
 
 def test_the_sandwich_of_one_step_is_the_symmetric_divergence_and_closes_with_more():
-    problem = Regression(num_rows=6)
-    theta = problem.posterior.sample((1000,))
+    problem = Regression(prior_scale=0.9, data=ROWS)
+    theta = problem.posterior.sample((4000,))
     wide, narrow = (
-        annealed_bread(problem.prior, problem.log_likelihood, theta, num_chains=1000, num_steps=n)
+        annealed_bread(problem.prior, problem.log_likelihood, theta, num_chains=4000, num_steps=n)
         for n in (1, 40)
     )
     prior = torch.distributions.MultivariateNormal(
@@ -43,6 +43,7 @@ def test_the_sandwich_of_one_step_is_the_symmetric_divergence_and_closes_with_mo
     )
     divergence = torch.distributions.kl_divergence
     exact = divergence(prior, problem.posterior) + divergence(problem.posterior, prior)
+    assert wide.gap.standard_error < 0.03 * exact
     assert abs(wide.gap.value - exact) < 5 * wide.gap.standard_error
     assert narrow.lower.value < problem.log_z() < narrow.upper.value
     assert narrow.gap.value < wide.gap.value / 10

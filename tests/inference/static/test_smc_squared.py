@@ -9,6 +9,7 @@ from torchsmc.inference import smc_squared
 
 PRIOR = Uniform(torch.tensor([0.2]), torch.tensor([2.5]))
 Y = torch.tensor([2.9, -0.4, torch.nan, 3.3, 1.9, 4.2])
+RUNS = 32
 GRID = 0.2 + 2.3 * (torch.arange(60) + 0.5) / 60
 
 
@@ -36,7 +37,7 @@ def log_joint(y):
     ids=["fixed", "growing", "twisted"],
 )
 def test_evidence_and_posterior_match_quadrature(options, grows):
-    out = smc_squared(make_model, PRIOR, Y, num_particles=200, num_runs=12, **options)
+    out = smc_squared(make_model, PRIOR, Y, num_particles=200, num_runs=RUNS, **options)
     assert (out.states.shape[1] > options["num_inner_particles"]) == grows
     joint = log_joint(Y)
     assert_evidence(out, joint.logsumexp(0), 0.2)
@@ -45,14 +46,14 @@ def test_evidence_and_posterior_match_quadrature(options, grows):
         for count in 1, 4:
             assert abs(out.log_evidences[count - 1] - log_joint(Y[:count]).logsumexp(0)) < 0.2
     posterior = joint.softmax(0)
-    assert_mean(out.particles.reshape(12, -1).mean(1), posterior @ GRID.double())
+    assert_mean(out.particles.reshape(RUNS, -1).mean(1), posterior @ GRID.double())
     last = torch.stack([Scalar(c=c).posterior(Y)[0][-1] for c in GRID.tolist()])
     means = (out.state_log_weights.exp() * out.states).sum(1)
-    assert_mean(means.reshape(12, -1).mean(1), posterior @ last)
+    assert_mean(means.reshape(RUNS, -1).mean(1), posterior @ last)
 
 
 def test_one_observation():
-    out = smc_squared(make_model, PRIOR, Y[:1], num_particles=100, num_runs=12)
+    out = smc_squared(make_model, PRIOR, Y[:1], num_particles=100, num_runs=RUNS)
     assert_evidence(out, log_joint(Y[:1]).logsumexp(0), 0.1)
 
 

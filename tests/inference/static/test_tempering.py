@@ -5,13 +5,16 @@ import torch
 from scipy import integrate, special, stats
 from torch import distributions as td
 
-from tests.inference.static.problems import Regression, assert_evidence
+from tests.inference.static.problems import ROWS, Regression, assert_evidence
 from tests.oracles import assert_mean, assert_unbiased
 from torchsmc import NumericalError
 from torchsmc.inference import ProductPrior, data_tempered_smc, tempered_smc
 
+# With fewer, the standard error is itself so noisy that five of them are often exceeded.
+RUNS = 32
 
-def run(prior, log_likelihood, num_particles=250, num_runs=12, **options):
+
+def run(prior, log_likelihood, num_particles=250, num_runs=RUNS, **options):
     return tempered_smc(
         prior, log_likelihood, num_particles=num_particles, num_runs=num_runs, **options
     )
@@ -35,7 +38,7 @@ def test_the_fixed_signature():
         {"move": "random_walk"},
         {"move": "mala"},
         {"move": "hmc"},
-        {"chain_length": 10},
+        {"chain_length": 10, "num_particles": 1000},
         {"temperatures": torch.linspace(0, 1, 12) ** 4},
     ],
     ids=lambda options: str(options)[:24],
@@ -44,14 +47,14 @@ def test_evidence_and_posterior_of_a_regression(options):
     problem = Regression()
     out = run(problem.prior, problem.log_likelihood, **options)
     assert_evidence(out, problem.log_z())
-    standard = problem.standardize(out.particles).unflatten(0, (12, -1))
+    standard = problem.standardize(out.particles).unflatten(0, (RUNS, -1))
     assert_mean(standard.mean(1), 0.0)
     assert_mean(standard.square().mean(1), 1.0)
 
 
 @pytest.mark.parametrize("chain_length", [None, 2])
 def test_tuning_on_a_pilot_is_unbiased_with_four_particles(chain_length):
-    problem = Regression(num_rows=3)
+    problem = Regression(data=ROWS[:3])
     options = {"num_moves": 2} if chain_length is None else {"chain_length": chain_length}
     out = run(problem.prior, problem.log_likelihood, 4, 8000, unbiased=True, **options)
     assert_unbiased(out.log_z_runs, problem.log_z())
@@ -66,19 +69,20 @@ def test_a_posterior_a_million_times_narrower_than_its_prior():
     prior = td.Normal(torch.zeros(2, dtype=torch.float64), 1e3)
     centre = torch.tensor([40.0, -7.0], dtype=torch.float64)
     covariance = 1e-6 * torch.tensor([[1, 0.999], [0.999, 1]], dtype=torch.float64)
-    out = run(prior, td.MultivariateNormal(centre, covariance).log_prob, num_runs=8)
+    out = run(prior, td.MultivariateNormal(centre, covariance).log_prob, 500)
     assert_evidence(out, prior.log_prob(centre).sum())
 
 
 def test_far_modes_of_different_widths_keep_their_shares():
-    centres, widths = torch.tensor([[-6.0, 5.0], [7.0, -4.0]]), torch.tensor([[0.05], [0.5]])
+    # When hot, a mode's share goes with its area. Runs lose one that expects only a few particles.
+    centres, widths = torch.tensor([[-6.0, 5.0], [7.0, -4.0]]), torch.tensor([[0.15], [0.5]])
     shares = torch.tensor([0.3, 0.7])
     modes = td.Independent(td.Normal(centres, widths), 1)
     mixture = td.MixtureSameFamily(td.Categorical(shares), modes)
     masses = shares * td.Normal(0.0, (64 + widths**2).sqrt()).log_prob(centres).sum(1).exp()
-    out = run(td.Normal(torch.zeros(2), 8.0), mixture.log_prob, 200, 8)
+    out = run(td.Normal(torch.zeros(2), 8.0), mixture.log_prob, 300, 20)
     assert_evidence(out, masses.sum().log())
-    assert_mean((out.particles[:, 0] < 0).float().reshape(8, -1).mean(1), masses[0] / masses.sum())
+    assert_mean((out.particles[:, 0] < 0).float().reshape(20, -1).mean(1), masses[0] / masses.sum())
 
 
 def log_integral(density, lower, upper):
@@ -143,7 +147,7 @@ def test_a_sparse_dirichlet_with_an_empty_category(move):
 def test_a_vague_prior_whose_draws_underflow():
     prior = td.Gamma(1e-3 * ONE, 1e-3)
     with pytest.warns(UserWarning, match="edge of its support"):
-        out = run(prior, lambda rate: (5 * rate.log() - 2 * rate).sum(-1), num_runs=8)
+        out = run(prior, lambda rate: (5 * rate.log() - 2 * rate).sum(-1))
     exact = special.gammaln([5.001, 1e-3]) @ [1, -1] + 1e-3 * math.log(1e-3)
     assert_evidence(out, exact - 5.001 * math.log(2.001))
 
@@ -151,7 +155,7 @@ def test_a_vague_prior_whose_draws_underflow():
 @pytest.mark.parametrize("impossible", [-math.inf, -1e30])
 def test_a_likelihood_that_is_mostly_zero(impossible):
     edge = 3.2 if impossible == -math.inf else 1.5  # Beyond 3.2, a run expects no prior draw.
-    out = run(td.Normal(0 * ONE, 1.0), lambda x: (-x).where(x > edge, impossible)[:, 0])
+    out = run(td.Normal(0 * ONE, 1.0), lambda x: (-x).where(x > edge, impossible)[:, 0], 500)
     assert_evidence(out, 0.5 + stats.norm.logsf(edge + 1))
     assert (out.particles > edge).all()
 
@@ -217,13 +221,13 @@ def test_ctrl_c_returns_the_target_reached():
 def test_data_tempering_has_every_evidence_from_the_first_on():
     problem = Regression(prior_scale=30.0, num_rows=8)
     out = data_tempered_smc(
-        problem.prior, problem.rows_log_likelihood, problem.data, num_particles=500, num_runs=8
+        problem.prior, problem.rows_log_likelihood, problem.data, num_particles=500, num_runs=24
     )
     exact = torch.stack([problem.log_z(count) for count in range(1, 9)])
     assert_evidence(out, exact[-1])
     assert (out.log_evidences - exact).abs().max() < 0.25
     assert out.log_evidences[-1] == out.log_z
-    assert_mean(problem.standardize(out.particles).reshape(8, -1, 3).square().mean(1), 1.0)
+    assert_mean(problem.standardize(out.particles).reshape(24, -1, 3).square().mean(1), 1.0)
 
 
 def test_data_tempering_where_each_observation_rules_values_out():
@@ -232,6 +236,6 @@ def test_data_tempering_where_each_observation_rules_values_out():
 
     data = torch.tensor([0.7, 2.0, 1.1, 3.1])
     out = data_tempered_smc(
-        td.Pareto(ONE, 1.5), log_likelihood, data, num_particles=200, num_runs=12
+        td.Pareto(ONE, 1.5), log_likelihood, data, num_particles=200, num_runs=RUNS
     )
     assert_evidence(out, math.log(1.5 / 5.5 / 3.1**5.5))

@@ -38,10 +38,10 @@ def test_one_candidate_is_the_inner_proposal():
 def test_many_candidates_approach_the_optimal_proposal_of_the_twisted_target():
     proposal, model = NestedProposal(num_candidates=500), Scalar()
     smc = torchsmc.SMC(model, proposal=proposal, twist=Ahead(), num_particles=1000)
-    out = smc(Y[None, :2], history=True)
+    out = smc(repeat(Y[:2], 4), history=True)
     precision = 1 / 1.44 + 0.36 / 0.81 + 0.6 * 0.25
     mean = (0.3 / 1.44 + 0.6 * 0.9 / 0.81 + 0.6 * 0.5 * -0.4) / precision
-    assert_mean(out.history.particles[0, 0], mean)
+    assert_mean(out.history.particles[:, 0].flatten(), mean)
     assert out.ess[0, 0] > 995
 
 
@@ -50,7 +50,7 @@ def test_stop_gradient_counts_the_choice_of_candidate(model):
     proposal, exact = NestedProposal(num_candidates=3), model.exact(Y)
     smc = torchsmc.SMC(model, proposal=proposal, num_particles=3, gradient="stop_gradient")
     parameter = next(model.parameters())
-    ratios = ((smc(repeat(Y, 1000)).log_z - exact.detach()).exp().mean() for _ in range(16))
+    ratios = ((smc(repeat(Y, 1500)).log_z - exact.detach()).exp().mean() for _ in range(20))
     estimates = torch.stack([torch.autograd.grad(ratio, parameter)[0] for ratio in ratios])
     assert estimates.std(0).max() < 0.1
     assert_mean(estimates, torch.autograd.grad(exact, parameter)[0])

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchsmc
+from tests.oracles import SEED
 from tests.training.parts import Differentiating, Level
 from torchsmc.training.datamodules.sequences import Sequences
 from torchsmc.training.module.scoring import evaluate, exact_log_z
@@ -32,7 +33,8 @@ def test_figures_are_ratios_of_totals_whatever_the_batches(max_length):
 
 def test_the_standard_error_is_the_spread_over_seeds():
     smc = torchsmc.SMC(Level(), num_particles=16)
-    scores = [evaluate(smc, RAGGED, min_sweeps=32, seed=seed) for seed in range(100)]
+    seeds = range(100 * SEED, 100 * (SEED + 1))
+    scores = [evaluate(smc, RAGGED, min_sweeps=32, seed=seed) for seed in seeds]
     spread = torch.tensor([score.log_z for score in scores]).std()
     claimed = torch.tensor([score.standard_error for score in scores]).square().mean().sqrt()
     assert float(claimed / spread) == pytest.approx(1, abs=5 / math.sqrt(2 * 100))
@@ -43,7 +45,8 @@ def test_a_proposal_may_differentiate_and_nothing_is_left_changed():
     smc = torchsmc.SMC(Level(), proposal=Differentiating(), num_particles=512)
     state = torch.get_rng_state()
     with torch.inference_mode():
-        score = evaluate(smc, RAGGED)
+        score = evaluate(smc, RAGGED, seed=SEED)
+    assert score.standard_error < 0.03
     assert score.log_z == pytest.approx(
         exact_log_z(smc.model, RAGGED), abs=5 * score.standard_error
     )
