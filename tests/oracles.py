@@ -37,6 +37,13 @@ def assert_unbiased(log_z, exact):
     assert_mean((log_z.detach().double() - exact).exp(), 1.0, precision=0.03)
 
 
+def assert_same_z(log_z, reference):
+    """Ẑ has the mean of as many replicates of another estimate, whose own noise then counts."""
+    both = torch.stack([log_z, reference]).detach().double()
+    ratios = (both - both[1].logsumexp(0)).exp() * len(reference)
+    assert_mean(ratios[0] - ratios[1], 0.0, precision=0.03)
+
+
 def repeat(y, times):
     return y.expand(times, *y.shape)
 

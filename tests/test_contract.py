@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchsmc
 from tests.contract_cases import CASES
-from tests.oracles import assert_unbiased, repeat
+from tests.oracles import assert_same_z, assert_unbiased, repeat
 
 pytestmark = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 
@@ -104,12 +104,12 @@ def test_unbiased_at_four_particles(case):
     # An outlier leaves four particles too noisy to show a bias, so take a typical sequence.
     typical = torchsmc.SMC(smc.model, num_particles=100)(y, inputs=inputs).log_z.argsort()[[10]]
     y, inputs = y[typical], None if inputs is None else inputs[typical]
+
+    def log_z(layer, replicates):
+        given = None if inputs is None else repeat(inputs[0], replicates)
+        return layer(repeat(y[0], replicates), inputs=given).log_z
+
     if hasattr(smc.model, "exact_log_z"):
-        exact = smc.model.exact_log_z(y, inputs=inputs)
+        assert_unbiased(log_z(smc, 12_000), smc.model.exact_log_z(y, inputs=inputs))
     else:
-        # With five times the particles of all the replicates, its own error hardly counts.
-        reference = torchsmc.SMC(smc.model, num_particles=50_000)
-        exact = reference(y, inputs=inputs).log_z
-    replicates = 2500
-    given = None if inputs is None else repeat(inputs[0], replicates)
-    assert_unbiased(smc(repeat(y[0], replicates), inputs=given).log_z, exact)
+        assert_same_z(log_z(smc, 2500), log_z(torchsmc.SMC(smc.model, num_particles=16), 2500))

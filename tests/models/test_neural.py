@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import torchsmc
-from tests.oracles import assert_mean, assert_unbiased, repeat
+from tests.oracles import assert_mean, assert_same_z, assert_unbiased, repeat
 from torchsmc.models import VRNN, DeepMarkov
 
 FAMILIES = [VRNN, DeepMarkov]
@@ -33,9 +33,9 @@ def test_a_missing_observation_is_summed_out_of_the_memory():
         for parameter in layer.parameters():
             parameter *= 3
     both = torch.tensor([[0.0, 1.0], [1.0, 1.0]])[..., None]
-    exact = torchsmc.SMC(model, num_particles=50_000)(both).log_z.logsumexp(0)
+    each = torchsmc.SMC(model, num_particles=16)(both.repeat(3000, 1, 1)).log_z.view(3000, 2)
     y = torch.tensor([[math.nan], [1.0]])
-    assert_unbiased(torchsmc.SMC(model, num_particles=4)(repeat(y, 3000)).log_z, exact)
+    assert_same_z(torchsmc.SMC(model, num_particles=4)(repeat(y, 3000)).log_z, each.logsumexp(1))
 
 
 @pytest.mark.parametrize("family", FAMILIES)

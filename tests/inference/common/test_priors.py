@@ -31,12 +31,12 @@ PRIORS = {
 
 @pytest.mark.parametrize("name", PRIORS)
 def test_without_data_the_chains_give_the_prior_back(name):
-    prior, count = PRIORS[name], 32 if name == "by hand" else 300
+    prior, count = PRIORS[name], 96 if name == "by hand" else 300
     options = {"num_samples": 60, "num_chains": count, "num_warmup": 50}
     samples = metropolis_hastings(lambda theta: 0 * theta[:, 0], prior, **options).samples
     deciles = prior.sample((100_000,)).quantile(torch.tensor([0.1, 0.5, 0.9]), dim=0)
     below = (samples[:, :, None] < deciles).float().mean(1)
-    assert_mean(below, torch.tensor([[0.1], [0.5], [0.9]]))
+    assert_mean(below, torch.tensor([[0.1], [0.5], [0.9]]), precision=0.025)
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,7 @@ def test_ctrl_c_returns_the_rounds_done():
                 raise KeyboardInterrupt
             return super().transition(x, step)
 
-    with pytest.warns(UserWarning, match="after 3 steps"):
+    with pytest.warns(UserWarning, match="after 3 rounds"):
         out = island_filter(
             torchsmc.SMC(Impatient(), num_particles=3), repeat(Y, 2000), num_islands=2
         )

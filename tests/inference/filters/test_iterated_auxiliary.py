@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import torchsmc
 from tests.contract_cases import correlated, running, vrnn
-from tests.oracles import Hidden, Scalar, Y, assert_unbiased, repeat
+from tests.oracles import Hidden, Scalar, Y, assert_same_z, assert_unbiased, repeat
 from torchsmc.inference import iterated_auxiliary_smc
 from torchsmc.inference.filters import iterated_auxiliary
 from torchsmc.inference.filters.iterated_auxiliary import StoppingRule
@@ -65,7 +65,7 @@ def test_a_stochastic_rnn_with_missing_values():
     fit = iterated_auxiliary_smc(model, y, num_particles=256, window=1)
     fit.smc.num_particles = 4
     log_z = fit.smc(repeat(y[0], 2000)).log_z
-    assert_unbiased(log_z, torchsmc.SMC(model, num_particles=100_000)(y).log_z)
+    assert_same_z(log_z, torchsmc.SMC(model, num_particles=50)(repeat(y[0], 2000)).log_z)
     assert log_z.std() < torchsmc.SMC(model, num_particles=4)(repeat(y[0], 2000)).log_z.std()
 
 

@@ -59,8 +59,8 @@ def test_ctrl_c_completes_the_paths_along_the_genealogy():
                 raise KeyboardInterrupt
             return super().transition(x, step)
 
-    with pytest.warns(UserWarning, match="before step 2 the paths follow the genealogy"):
-        paths = backward_sample(SMC(Impatient(), num_particles=N), repeat(Y, RUNS), num_samples=16)
+    with pytest.warns(UserWarning, match="step 2, before which the paths follow the genealogy"):
+        paths = backward_sample(SMC(Impatient(), num_particles=N), repeat(Y, RUNS), num_samples=64)
     assert_posterior(paths, Scalar(), Y)
 
 

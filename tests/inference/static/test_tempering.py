@@ -236,6 +236,6 @@ def test_data_tempering_where_each_observation_rules_values_out():
 
     data = torch.tensor([0.7, 2.0, 1.1, 3.1])
     out = data_tempered_smc(
-        td.Pareto(ONE, 1.5), log_likelihood, data, num_particles=200, num_runs=RUNS
+        td.Pareto(ONE, 1.5), log_likelihood, data, num_particles=600, num_runs=RUNS
     )
     assert_evidence(out, math.log(1.5 / 5.5 / 3.1**5.5))
