@@ -3,14 +3,14 @@
 from torch import Tensor
 
 from torchsmc.core.base.tree import Tree, tree_map
-from torchsmc.core.interface.step import Ledger, Step
+from torchsmc.core.interface.step import Step
 
 
 def copied(past: Tree, step: Step, count: int) -> tuple[Tree, Step]:
     """`past` and `step` for `count` copies of each particle. The step has a ledger of its own."""
     batch_size, size = step.shape
     past = tree_map(lambda leaf: merge(leaf.expand(count, *leaf.shape)), past)
-    return past, step.changed(shape=(batch_size, count * size), ledger=Ledger())
+    return past, step.changed(shape=(batch_size, count * size), ledger=step.ledger.branch())
 
 
 def merge(trials: Tensor) -> Tensor:

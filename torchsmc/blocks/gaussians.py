@@ -11,7 +11,7 @@ from torchsmc.core.distributions.gaussian import (
     times,
     triangular_inverse,
 )
-from torchsmc.core.distributions.sampling import unexpand
+from torchsmc.core.distributions.parameters import unexpand
 from torchsmc.core.distributions.support import unwrap
 
 

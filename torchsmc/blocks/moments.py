@@ -5,7 +5,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from torchsmc.blocks import gaussians
-from torchsmc.core.distributions.sampling import unexpand
+from torchsmc.core.distributions.parameters import unexpand
 from torchsmc.core.distributions.support import unwrap
 
 _HEAVY_TAILED = td.StudentT, td.Cauchy

@@ -11,8 +11,8 @@ from torchsmc.core.distributions.densities import log_density, log_sum_exp
 from torchsmc.core.filtering.batch import make_batch
 from torchsmc.core.filtering.model import StateSpaceModel
 from torchsmc.core.interface.step import Step
-from torchsmc.core.stepping.checks import step_settings
 from torchsmc.core.stepping.settings import positive_int
+from torchsmc.core.stepping.surroundings import step_settings
 
 
 class HiddenMarkov(StateSpaceModel):
@@ -110,11 +110,9 @@ class HiddenMarkov(StateSpaceModel):
         """log p(y₁:T) `[B]`, differentiable. The arguments mean what they do for `SMC`."""
         batch = make_batch(self, y, lengths=lengths, inputs=inputs, mask=mask)
         check_observations(batch, self.observation_dim)
-        with step_settings(batch.dtype):
+        with step_settings(batch.dtype, batch.y.device):
             emission = self.output(self.emission_table.to(batch.dtype))
-            fits = log_density(
-                emission, batch.y[:, :, None].to(batch.dtype), batch.mask[:, :, None]
-            )
+            fits = log_density(emission, batch.y[:, :, None], batch.mask[:, :, None], drawn=False)
         moves = self.transition_logits.to(fits.dtype).log_softmax(-1)
         forward = self.initial_logits.to(fits.dtype).log_softmax(-1)
         for t, fit in enumerate(fits.unbind(1)):

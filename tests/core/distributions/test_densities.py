@@ -9,7 +9,8 @@ from torch import distributions as td
 
 from tests.oracles import assert_mean
 from torchsmc.core.base.noise import fresh_noise
-from torchsmc.core.distributions.densities import impute, into_support, log_density
+from torchsmc.core.distributions.densities import into_support, log_density
+from torchsmc.core.distributions.imputation import impute
 from torchsmc.core.distributions.sampling import draw
 
 COVARIANCE = torch.tensor([[1.5, 0.7, -0.2], [0.7, 0.9, 0.1], [-0.2, 0.1, 0.6]])

@@ -7,11 +7,14 @@ compiled or recomputed without moving anybody else's random numbers.
 
 import enum
 import math
+import zlib
 from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
+
+from torchsmc.core.base.precision import at_least_single
 
 _BLOCK_ELEMENTS = 2**18
 _LONGEST_BLOCK = 1024
@@ -60,6 +63,7 @@ class NoiseSource:
         self._kept: dict[tuple[Slot, int], Tensor] = {}
         self._prepared: dict[tuple[Slot, int], Tensor] = {}
         self._spare_bytes = 0
+        self._first: dict[tuple[Phase, int], Slot] = {}
 
     def keep_blocks(self) -> None:
         """From now on keep what is drawn, up to a small budget, since it will be wanted again."""
@@ -69,6 +73,9 @@ class NoiseSource:
     def draw(self, slot: Slot, start: int, stop: int) -> Tensor:
         """The block `[stop - start, *slot.shape]`. The same arguments give the same numbers."""
         seed = self.seed + start * _BLOCK_STRIDE + slot.order * len(Phase) + slot.phase
+        # A request may change its shape between steps, and must not get the same numbers again.
+        if self._first.setdefault((slot.phase, slot.order), slot) != slot:
+            seed += zlib.crc32(repr(slot[2:]).encode())
         generator = torch.Generator(self.device).manual_seed(seed)
         block = torch.empty(stop - start, *slot.shape, dtype=slot.dtype, device=self.device)
         if slot.kind == "normal":
@@ -116,6 +123,8 @@ class Noise:
         self._fetch = fetch
         self._phase = phase
         self._dtype = dtype
+        #: The type that draws are computed in: half precision has too few uniform numbers.
+        self.wide = at_least_single(dtype)
         self._requests = 0
         #: How often randomness was asked for, by any draw of the step.
         self.uses = 0

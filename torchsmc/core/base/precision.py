@@ -1,7 +1,11 @@
 """The floating types in which weights and sums are kept."""
 
+from contextlib import AbstractContextManager, nullcontext
+
 import torch
 from torch import Tensor
+
+HALF = torch.float16, torch.bfloat16
 
 
 def widest(device: torch.device) -> torch.dtype:
@@ -17,3 +21,9 @@ def widen(values: Tensor) -> Tensor:
 def at_least_single(dtype: torch.dtype) -> torch.dtype:
     """The type of weights that go with particles of `dtype`."""
     return torch.promote_types(dtype, torch.float32)
+
+
+def full_precision(like: Tensor) -> AbstractContextManager[object]:
+    """Turns autocast off. It is for networks; states, densities and factors keep their dtype."""
+    kind = like.device.type
+    return torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else nullcontext()

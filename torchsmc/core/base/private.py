@@ -20,9 +20,39 @@ from torch.distributions import Distribution
 from torchsmc.core.base.decompositions import DECOMPOSITIONS
 
 
-def argument_checks_enabled() -> bool:
-    """Whether new distributions validate their arguments. Torch has a setter but no getter."""
-    return bool(getattr(Distribution, "_validate_args", __debug__))
+def validation_flag() -> Any:
+    """What tells new distributions to check their arguments. Torch has a setter but no getter."""
+    return vars(Distribution)["_validate_args"]
+
+
+def set_validation_flag(flag: Any) -> None:
+    """Torch's own setter takes only True and False."""
+    Distribution._validate_args = flag
+
+
+def version_of(tensor: Tensor) -> int:
+    """How often a tensor that was not made under inference mode has been changed in place."""
+    return tensor._version
+
+
+def next_node_number() -> int:
+    """The number of the next autograd node that this thread makes."""
+    return torch.autograd._get_sequence_nr()
+
+
+def node_number(node: Any) -> int:
+    """Nodes are numbered in the order in which they were made. Those of leaves come last."""
+    return node._sequence_nr()
+
+
+def running_node() -> Any:
+    """In a hook, the autograd node that it belongs to."""
+    return torch._C._current_autograd_node()
+
+
+def after_backward(callback: Callable[[], None]) -> None:
+    """In a hook: call back once this backward pass has ended."""
+    torch.autograd.Variable._execution_engine.queue_callback(callback)
 
 
 def has_gradient_hooks(tensor: Tensor) -> bool:

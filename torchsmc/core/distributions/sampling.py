@@ -1,7 +1,8 @@
 """Draws from `torch.distributions` as functions of the sweep's noise.
 
-The families listed here become pure functions of normals and uniforms. Any other distribution
-draws from torch's global generator through its own `rsample` or `sample`.
+Normal, categorical and Student-t draws are pure functions of normals and uniforms. The others use
+torch's global generator. Parameters in half precision are widened first, and invalid ones never
+raise: `hidden_faults` says where a draw that looks sound is not.
 """
 
 import math
@@ -11,9 +12,24 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch import distributions as td
+from torch.distributions.relaxed_bernoulli import LogitRelaxedBernoulli
 
 from torchsmc.core.base.noise import Noise
+from torchsmc.core.base.precision import HALF, at_least_single, full_precision, widen
+from torchsmc.core.distributions.families import log_odds
 from torchsmc.core.distributions.gaussian import times
+from torchsmc.core.distributions.parameters import (
+    any_last,
+    given_as,
+    inner_of,
+    invalid,
+    tensors_of,
+    unexpand,
+    with_parameters,
+)
+from torchsmc.core.distributions.support import unwrap
+
+_LARGEST_RATE = 2.0**53  # Past it, not even float64 holds every count.
 
 
 class SelfDrawing(td.Distribution):
@@ -31,9 +47,32 @@ def draw(distribution: td.Distribution, batch_shape: tuple[int, ...], noise: Noi
     family = type(distribution)
     # Looking up the method rather than the class respects a subclass's own sampler.
     sampler = _SAMPLERS.get(family.rsample if distribution.has_rsample else family.sample)
-    if sampler is not None:
-        sample = sampler(distribution, batch_shape, noise)
-        return sample if distribution.has_rsample else sample.detach()
+    if sampler is not _normal and sampler is not _independent and _is_half(distribution):
+        distribution = with_parameters(distribution, lambda t: t.to(at_least_single(t.dtype)))
+    if sampler is None:
+        return _by_torch(distribution, batch_shape)
+    sample = sampler(distribution, batch_shape, noise)
+    return sample if distribution.has_rsample else sample.detach()
+
+
+def hidden_faults(distribution: td.Distribution) -> Tensor | None:
+    """Where the parameters are invalid, if its draws would not be NaN there anyway."""
+    base = unwrap(distribution)
+    if type(base).rsample is td.Normal.rsample:
+        return None
+    flags = invalid(distribution)
+    if isinstance(base, td.Poisson):
+        axes = len(distribution.event_shape)
+        flags = flags | any_last(base.rate > _LARGEST_RATE, axes)  # type: ignore[operator]
+    return flags
+
+
+def _is_half(distribution: td.Distribution) -> bool:
+    own = type(distribution).rsample.__module__.startswith("torch.distributions")
+    return own and any(tensor.dtype in HALF for tensor in tensors_of(distribution))
+
+
+def _by_torch(distribution: td.Distribution, batch_shape: tuple[int, ...]) -> Tensor:
     missing_axes = len(batch_shape) - len(distribution.batch_shape)
     sample_shape = torch.Size(batch_shape[:missing_axes])
     if distribution.batch_shape != batch_shape[missing_axes:]:
@@ -44,30 +83,35 @@ def draw(distribution: td.Distribution, batch_shape: tuple[int, ...], noise: Noi
 
 
 def _normal(normal: td.Normal, shape: tuple[int, ...], noise: Noise) -> Tensor:
-    return torch.addcmul(normal.loc, normal.scale, noise.normal(shape))
+    # One operation, which turns a negative scale into NaN.
+    scale = normal.scale if normal.scale.is_floating_point() else normal.scale.to(noise.wide)
+    scale = torch.threshold(scale, -torch.finfo(scale.dtype).tiny, math.nan)
+    return torch.addcmul(normal.loc, scale, noise.normal(shape, noise.wide))
 
 
 def _multivariate_normal(
     normal: td.MultivariateNormal, shape: tuple[int, ...], noise: Noise
 ) -> Tensor:
-    standard = noise.normal((*shape, *normal.event_shape))
+    standard = noise.normal((*shape, *normal.event_shape), noise.wide)
     root = unexpand(normal.scale_tril, keep=2).to(standard)
-    return normal.loc.to(standard.device) + times(root, standard)
+    with full_precision(standard):
+        return normal.loc.to(standard.device) + times(root, standard)
 
 
 def _student_t(student: td.StudentT, shape: tuple[int, ...], noise: Noise) -> Tensor:
     """Bailey's polar form, which needs no rejection and is differentiable in the tail weight."""
-    uniform, angle = noise.uniform(shape), 2 * math.pi * noise.uniform(shape)
+    uniform, turn = (noise.uniform(shape, noise.wide) for _ in range(2))
     exponential = -torch.log1p(-uniform).clamp(max=-torch.finfo(uniform.dtype).eps)
     radius = (student.df * torch.expm1(2 * exponential / student.df)).sqrt()
-    return student.loc + student.scale * radius * angle.cos()
+    return student.loc + student.scale * radius * (2 * math.pi * turn).cos()
 
 
 def _categorical(categorical: td.Categorical, shape: tuple[int, ...], noise: Noise) -> Tensor:
     cdf = categorical.probs.detach().cumsum(-1)
-    uniform = noise.uniform((*shape, 1))
+    uniform = noise.uniform((*shape, 1), noise.wide)
     cdf = cdf.to(uniform.device)
-    return (cdf <= below_total(uniform, cdf[..., -1:])).sum(-1)
+    index = (cdf <= below_total(uniform, cdf[..., -1:])).sum(-1)
+    return index.clamp(max=cdf.shape[-1] - 1)  # Only invalid chances get past the end.
 
 
 def _one_hot(one_hot: td.OneHotCategorical, shape: tuple[int, ...], noise: Noise) -> Tensor:
@@ -77,8 +121,82 @@ def _one_hot(one_hot: td.OneHotCategorical, shape: tuple[int, ...], noise: Noise
 
 
 def _bernoulli(bernoulli: td.Bernoulli, shape: tuple[int, ...], noise: Noise) -> Tensor:
-    uniform = noise.uniform(shape)
+    uniform = noise.uniform(shape, noise.wide)
     return (uniform < bernoulli.probs).to(uniform.dtype)
+
+
+def _logit_relaxed_bernoulli(relaxed: Any, shape: tuple[int, ...], noise: Noise) -> Tensor:
+    uniform = noise.uniform(shape, noise.wide)
+    return (
+        log_odds(relaxed) + uniform.logit(torch.finfo(uniform.dtype).eps / 2)
+    ) / relaxed.temperature
+
+
+def _tame(values: Tensor, most: float = math.inf) -> Tensor:
+    """Parameters at which torch's samplers neither raise nor loop for ever."""
+    return values.where((values >= 0) & (values <= most), 1)
+
+
+def _poisson_counts(rate: Tensor) -> Tensor:
+    return torch.poisson(_tame(widen(rate.detach()), _LARGEST_RATE))
+
+
+def _poisson(poisson: td.Poisson, shape: tuple[int, ...], noise: Noise) -> Tensor:
+    return _poisson_counts(poisson.rate.expand(shape))
+
+
+def _binomial(binomial: td.Binomial, shape: tuple[int, ...], noise: Noise) -> Tensor:
+    by_logits = given_as(binomial) == "logits"
+    chance = widen(binomial.logits).sigmoid() if by_logits else widen(binomial.probs)
+    count = _tame(widen(binomial.total_count), _LARGEST_RATE)
+    return torch.binomial(count.detach().expand(shape), _tame(chance.detach(), 1).expand(shape))
+
+
+def _standard_gamma(concentration: Tensor, shape: tuple[int, ...]) -> Tensor:
+    tame = _tame(concentration, torch.finfo(concentration.dtype).max)
+    ones = torch.ones_like(tame)
+    return _by_torch(td.Gamma(tame.where(tame > 0, ones), ones), shape).where(tame > 0, 0)
+
+
+def _gamma(gamma: td.Gamma, shape: tuple[int, ...], noise: Noise) -> Tensor:
+    value = _standard_gamma(gamma.concentration, shape) / gamma.rate
+    # Torch clamps, so that a draw that underflows has a density. A mean of zero gives zero.
+    is_point = (gamma.concentration == 0) | (gamma.rate == math.inf)
+    return value.clamp(min=torch.finfo(value.dtype).tiny).masked_fill(is_point, 0)
+
+
+def _negative_binomial(law: td.NegativeBinomial, shape: tuple[int, ...], noise: Noise) -> Tensor:
+    odds = (
+        widen(law.logits).exp() if given_as(law) == "logits" else law.probs / (1 - widen(law.probs))
+    )
+    rate = _standard_gamma(widen(law.total_count), shape) * odds
+    return _poisson_counts(rate).masked_fill(rate > _LARGEST_RATE, math.nan)
+
+
+def _dirichlet(dirichlet: Any, shape: tuple[int, ...], noise: Noise) -> Tensor:
+    """From the logarithms of Gamma draws, which underflow themselves under small shapes."""
+    shapes = dirichlet.concentration
+    shape, limits = (*shape, shapes.shape[-1]), torch.finfo(shapes.dtype)
+    log_uniform = torch.log1p(-noise.uniform(shape, noise.wide)).clamp(max=-limits.tiny)
+    shrink = (log_uniform / shapes.where(shapes > 0, 1)).masked_fill(shapes == 0, -math.inf)
+    value = (_standard_gamma(shapes + 1, shape).log() + shrink).softmax(-1).to(shapes.dtype)
+    return value.clamp(limits.tiny, 1 - limits.eps / 2).masked_fill(shapes == 0, 0)
+
+
+def _multinomial(law: td.Multinomial, shape: tuple[int, ...], noise: Noise) -> Tensor:
+    """One binomial draw a class, whatever the total is."""
+    chances = widen(law.probs.detach()).expand(*shape, -1)
+    shares = _tame(chances / chances.flip(-1).cumsum(-1).flip(-1), 1)
+    left, counts = torch.full_like(chances[..., 0], law.total_count), []
+    for share in shares.unbind(-1):
+        counts.append(torch.binomial(left, share))
+        left = left - counts[-1]
+    return torch.stack(counts, -1)
+
+
+def _von_mises(law: td.VonMises, shape: tuple[int, ...], noise: Noise) -> Tensor:
+    sharpness = _tame(law.concentration, torch.finfo(torch.float32).max).clamp(min=1e-12)
+    return _by_torch(td.VonMises(law.loc, sharpness), shape)
 
 
 def _independent(independent: td.Independent, shape: tuple[int, ...], noise: Noise) -> Tensor:
@@ -110,14 +228,6 @@ def below_total(fraction: Tensor, total: Tensor) -> Tensor:
     return torch.minimum(fraction * total, total * (1 - torch.finfo(total.dtype).eps))
 
 
-def unexpand(tensor: Tensor, *, keep: int = 0) -> Tensor:
-    """Shrink to size one each broadcast axis, other than the last `keep`."""
-    for axis in range(tensor.dim() - keep):
-        if tensor.stride(axis) == 0 and tensor.shape[axis] > 1:
-            tensor = tensor.narrow(axis, 0, 1)
-    return tensor
-
-
 _SAMPLERS: dict[Any, Callable[[Any, tuple[int, ...], Noise], Tensor]] = {
     td.Normal.rsample: _normal,
     td.MultivariateNormal.rsample: _multivariate_normal,
@@ -125,6 +235,15 @@ _SAMPLERS: dict[Any, Callable[[Any, tuple[int, ...], Noise], Tensor]] = {
     td.Categorical.sample: _categorical,
     td.OneHotCategorical.sample: _one_hot,
     td.Bernoulli.sample: _bernoulli,
+    LogitRelaxedBernoulli.rsample: _logit_relaxed_bernoulli,
+    td.Poisson.sample: _poisson,
+    td.Binomial.sample: _binomial,
+    td.NegativeBinomial.sample: _negative_binomial,
+    td.Multinomial.sample: _multinomial,
+    td.Gamma.rsample: _gamma,
+    td.Dirichlet.rsample: _dirichlet,
+    td.Beta.rsample: lambda beta, shape, noise: _dirichlet(inner_of(beta), shape, noise)[..., 0],
+    td.VonMises.sample: _von_mises,
     td.Independent.rsample: _independent,
     td.Independent.sample: _independent,
     td.TransformedDistribution.rsample: _transformed,

@@ -95,7 +95,7 @@ def make_batch(
 
 
 def checked_inputs(inputs: Tensor, valid: Tensor, dtype: torch.dtype) -> Tensor:
-    """Control inputs `[B, T, *]`, zero where not `valid [B, T]`, with floats in `dtype`."""
+    """Inputs `[B, T, *]`, zero where not `valid [B, T]`. Floats are never made narrower."""
     if not isinstance(inputs, Tensor) or inputs.shape[:2] != valid.shape:
         found = tuple(inputs.shape) if isinstance(inputs, Tensor) else type(inputs).__name__
         raise ValueError(
@@ -107,7 +107,11 @@ def checked_inputs(inputs: Tensor, valid: Tensor, dtype: torch.dtype) -> Tensor:
         raise ValueError(
             f"inputs hold NaN at step {step} of sequence {sequence}. Only y may be missing."
         )
-    return inputs.to(dtype) if inputs.is_floating_point() else inputs
+    return (
+        inputs.to(torch.promote_types(inputs.dtype, dtype))
+        if inputs.is_floating_point()
+        else inputs
+    )
 
 
 def _checked_mask(mask: Tensor, y: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 from torchsmc.core.base.noise import NoiseSource
 from torchsmc.core.base.precision import at_least_single
 from torchsmc.core.base.tree import Tree, leaves
-from torchsmc.core.distributions.densities import into_support, log_density
+from torchsmc.core.distributions.densities import has_density, into_support, log_density
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.model_calls import Particles
@@ -23,16 +23,13 @@ from torchsmc.core.gradients.marginal import Marginal
 from torchsmc.core.gradients.rule import StopGradient
 from torchsmc.core.interface.protocols import Model
 from torchsmc.core.interface.result import Result, State
-from torchsmc.core.interface.step import Step
+from torchsmc.core.interface.step import Step, note_edges
 from torchsmc.core.interface.targets import FeynmanKac
-from torchsmc.core.stepping.checks import (
-    audit,
-    check_distribution,
-    check_per_particle,
-    step_settings,
-)
+from torchsmc.core.stepping.calls import call
+from torchsmc.core.stepping.checks import audit, audit_draws, check_distribution, check_per_particle
 from torchsmc.core.stepping.schedule import Schedule, make_schedule
 from torchsmc.core.stepping.settings import Settings
+from torchsmc.core.stepping.surroundings import step_settings
 from torchsmc.core.sweeping.sweep import Sweep
 
 
@@ -81,17 +78,20 @@ class Filter(FeynmanKac):
         """This step's state and log f / q."""
         if isinstance(self.proposal, WeightedProposal):
             return self.proposal.draw_weighted(prior, past, step)
+        method = self.model.written_as("prior", past is None)
         if self.proposal is None:
-            zero = step.t.new_zeros((), dtype=step.dtype)
-            return self.draw(prior, step), model_calls.flag_invalid(zero, prior)
+            x = self.draw(prior, step)
+            audit_draws(method, step)
+            return x, step.t.new_zeros((), dtype=step.dtype)
         proposal = self.proposal_of(prior, past, step)
         x = self.draw(proposal, step)
+        audit_draws(_forward(self.proposal), step)
         if step.ledger.draws:
             step.ledger.learned_draw = self.learns_proposal()
-        log_ratio = log_density(prior, x) - log_density(proposal, x)
-        log_ratio = model_calls.flag_invalid(model_calls.flag_invalid(log_ratio, prior), proposal)
+        log_prior = audit(state_density(prior, x, method, step), method, step, prior)
+        log_ratio = log_prior - state_density(proposal, x, _forward(self.proposal), step)
         # A state that the prior rules out has no weight, and the model is spared from seeing it.
-        return into_support(prior, x), audit(log_ratio, _forward(self.proposal), step)
+        return into_support(prior, x), audit(log_ratio, _forward(self.proposal), step, proposal)
 
     def draw(self, proposal: Distribution, step: Step) -> Tensor:
         """This step's state `[B, N, *state]`."""
@@ -110,8 +110,9 @@ class Filter(FeynmanKac):
         """The checked proposal, which is `prior` itself in a bootstrap filter."""
         if self.proposal is None:
             return prior
-        proposal = self.proposal(prior, past, step)
-        return check_distribution(proposal, _forward(self.proposal), step, prior.event_shape)
+        method = _forward(self.proposal)
+        proposal = call(method, self.proposal, step, prior, past)
+        return check_distribution(proposal, method, step, prior.event_shape)
 
     def log_twist(self, past: Tree, step: Step) -> Tensor:
         """log ψₜ `[B, N]`, which is zero at each sequence's last step."""
@@ -123,7 +124,8 @@ class Filter(FeynmanKac):
         if audited is not None and step.is_last is not None:
             audited = audited & ~step.is_last[:, 0]
         step = step.changed(context=step.twist_context, audited=audited)
-        log_twist = check_per_particle(self.twist(past, step), _forward(self.twist), step).to(dtype)
+        method = _forward(self.twist)
+        log_twist = check_per_particle(call(method, self.twist, step, past), method, step).to(dtype)
         return log_twist if step.is_last is None else log_twist.masked_fill(step.is_last, 0)
 
     def bind(self, step: Step) -> Step:
@@ -184,6 +186,17 @@ class Filter(FeynmanKac):
         return sweep.run(history=history, noise=noise)
 
 
+def state_density(law: Distribution, x: Tensor, method: str, step: Step) -> Tensor:
+    """The log density of the state `x` under what `method` returned."""
+    if not has_density(law):
+        raise TypeError(
+            f"{method} returned a {type(law).__name__}, which has no log_prob, so the draws of a "
+            f"proposal cannot be weighed. Leave the proposal out."
+        )
+    note_edges(law, step.ledger)
+    return log_density(law, x)
+
+
 def _forward(part: Proposal | Twist) -> str:
     return f"{type(part).__name__}.forward"
 
@@ -191,7 +204,7 @@ def _forward(part: Proposal | Twist) -> str:
 def _encode(part: Proposal | Twist | None, batch: Batch) -> Tree:
     if part is None:
         return None
-    with step_settings(batch.dtype):
+    with step_settings(batch.dtype, batch.lengths.device):
         context = part.encode(batch)
     for leaf in leaves(context):
         if leaf.shape[:2] != batch.y.shape[:2]:

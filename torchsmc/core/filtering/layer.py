@@ -1,15 +1,12 @@
 """The SMC layer."""
 
-import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchsmc.core.base.noise import random_state_restorer
-from torchsmc.core.base.tree import Tree, align, choose
+from torchsmc.core.base.tree import Tree
 from torchsmc.core.filtering.batch import Batch, make_batch
 from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.marginal_filter import MarginalFilter
@@ -162,30 +159,7 @@ def _run(
     history: bool,
 ) -> Result:
     batch = make_batch(smc.model, y, lengths=lengths, inputs=inputs, mask=mask, state=state)
-    rewind = random_state_restorer(y.device)
-    result = lay_out(smc, batch, state=state).run(history=history)
-    if result.log_z.requires_grad and bool((result.log_z == -math.inf).any()):
-        rewind()
-        survivors = lay_out(smc, _until_death(batch, result), state=state).run(history=history)
-        return _with_deaths(survivors, result)
-    return result
-
-
-def _until_death(batch: Batch, result: Result) -> Batch:
-    """The batch with each impossible observation, and all after it, marked as missing.
-
-    Differentiating a density of zero can give 0 × ∞, which would reach the parameters that the
-    other sequences share.
-    """
-    alive = align(result.log_z_steps.cumsum(1) > -math.inf, batch.y)
-    return replace(batch, y=batch.y.masked_fill(~alive, 0), mask=batch.mask & alive)
-
-
-def _with_deaths(survivors: Result, result: Result) -> Result:
-    dead = result.log_z == -math.inf
-    steps = choose(dead, result.log_z_steps.detach(), survivors.log_z_steps)
-    ess = choose(dead, result.ess, survivors.ess)
-    return replace(survivors, log_z=steps.sum(1), log_z_steps=steps, ess=ess)
+    return lay_out(smc, batch, state=state).run(history=history)
 
 
 def _check_part(name: str, part: Any, base: type, *, optional: bool = False) -> None:

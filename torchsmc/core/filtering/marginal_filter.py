@@ -19,6 +19,8 @@ from torchsmc.core.interface.protocols import Model
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.checks import audit
 
+_RULE = "gradient='marginal'"
+
 
 class MarginalFilter(Filter):
     """A `Filter` that sums the ancestor out of both the prior and the proposal."""
@@ -53,23 +55,24 @@ class MarginalFilter(Filter):
         x = self.draw(proposal, step)
 
         cloud = step.previous.particles
-        again = step.changed(noise=Noise(_refuse_randomness, Phase.EXTEND, step.dtype))
-        priors = model_calls.prior_of(cloud.x, again, prior.event_shape)
+        again = step.changed(
+            noise=Noise(_refuse_randomness, Phase.EXTEND, step.dtype), audited=None
+        )
+        priors = model_calls.whole_prior_of(cloud.x, again, prior.event_shape, needed_by=_RULE)
         log_f = log_q = _pairwise(priors, x)
         if self.proposal is not None:
             log_q = _pairwise(self.proposal_of(priors, cloud.x, again), x)
         if cloud.log_twist is not None:
             log_f = log_f - cloud.log_twist
         log_shares = _ancestor_log_shares(step)
-        log_target = log_sum_exp(log_shares + log_f).T
+        log_target = _mixed(log_shares, log_f)
         # The ancestors were drawn from the weights as they are, whatever the parameters become.
-        log_mixture = log_sum_exp(log_shares.detach() + log_q).T
+        log_mixture = _mixed(log_shares.detach(), log_q)
 
         if step.ledger.draws:
             step.ledger.draws[-1] = log_mixture
             step.ledger.learned_draw = self.learns_proposal()
-        log_ratio = model_calls.flag_invalid(log_target - log_mixture, prior)
-        log_ratio = model_calls.flag_invalid(log_ratio, proposal)
+        log_ratio = log_target - log_mixture
         # A state that its own ancestor rules out may still come from another.
         x = choose(log_target == -math.inf, into_support(prior, x), x)
         return x, audit(log_ratio, "The ratio of transition to proposal", step)
@@ -79,6 +82,13 @@ def _pairwise(distributions: Distribution, x: Tensor) -> Tensor:
     """`[new, B, old]`: the log density of each new state under each old particle's distribution."""
     pairs = x.transpose(0, 1).unsqueeze(2).expand(-1, -1, *x.shape[1:])
     return log_density(distributions, pairs)
+
+
+def _mixed(log_shares: Tensor, log_densities: Tensor) -> Tensor:
+    """`[B, new]`. An old particle without a share adds nothing, whatever its distribution is."""
+    return log_sum_exp(
+        (log_shares + log_densities).masked_fill(log_shares == -math.inf, -math.inf)
+    ).T
 
 
 def _ancestor_log_shares(step: Step) -> Tensor:

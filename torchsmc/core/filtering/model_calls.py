@@ -7,10 +7,18 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.core.base.tree import Tree, tree_map
-from torchsmc.core.distributions.densities import has_marginals, impute, log_density
-from torchsmc.core.distributions.support import any_last, invalid_parameters
-from torchsmc.core.interface.step import Step
-from torchsmc.core.stepping.checks import audit, check_distribution, check_particles
+from torchsmc.core.distributions.densities import has_marginals, log_density
+from torchsmc.core.distributions.imputation import impute
+from torchsmc.core.distributions.parameters import any_last
+from torchsmc.core.distributions.sampling import hidden_faults
+from torchsmc.core.interface.step import Step, note_edges
+from torchsmc.core.stepping.calls import call
+from torchsmc.core.stepping.checks import (
+    audit,
+    audit_parameters,
+    check_distribution,
+    check_particles,
+)
 
 
 class Particles(NamedTuple):
@@ -33,13 +41,18 @@ def first_memory(step: Step) -> Tree:
         return leaf.to(step.t.device, step.dtype if leaf.is_floating_point() else None)
 
     method = step.model.written_as("initial_memory", True)
-    return tree_map(place, check_particles(step.model.initial_memory(step), method, step))
+    return tree_map(
+        place, check_particles(call(method, step.model.initial_memory, step), method, step)
+    )
 
 
 def prior_of(past: Tree, step: Step, state_shape: torch.Size | None = None) -> Distribution:
     """The model's distribution for this step's state."""
     method = step.model.written_as("prior", past is None)
-    return check_distribution(step.model.prior(past, step), method, step, state_shape)
+    prior = check_distribution(
+        call(method, step.model.prior, step, past), method, step, state_shape
+    )
+    return audit_parameters(prior, method, step)
 
 
 def whole_prior_of(
@@ -60,7 +73,9 @@ def likelihood_of(x: Tensor, past: Tree, step: Step) -> Distribution:
     """The model's distribution for this step's observation."""
     method = step.model.written_as("likelihood", past is None)
     shape = None if step.y is None else step.y.shape[2:]
-    return check_distribution(step.model.likelihood(x, past, step), method, step, shape)
+    return check_distribution(
+        call(method, step.model.likelihood, step, x, past), method, step, shape
+    )
 
 
 def log_likelihood(likelihood: Distribution, step: Step) -> Tensor:
@@ -68,28 +83,41 @@ def log_likelihood(likelihood: Distribution, step: Step) -> Tensor:
     method = step.model.written_as("likelihood", False)
     if step.audited is not None and step.mask is not None and not has_marginals(likelihood):
         _refuse_partial_rows(likelihood, method, step)
-    y = step.y if step.y.is_floating_point() else step.y.to(step.dtype)
-    return audit(flag_invalid(log_density(likelihood, y, step.mask), likelihood), method, step)
+    if step.ledger.smooth is not None:
+        note_edges(likelihood, step.ledger)
+        step.ledger.smooth += [] if step.mask is None else [step.mask.all()]
+    terms = log_density(likelihood, step.y, step.mask, drawn=False)
+    return audit(terms, method, step, likelihood)
 
 
 def absorb(x: Tensor, likelihood: Distribution, past: Tree, step: Step) -> Particles:
     """The particles once their memory has taken in `x` and this step's observation."""
     y = step.y
     if step.mask is not None and step.model.reads_observations:
-        y = impute(likelihood, y, step.mask, step.shape, step.noise).to(y.dtype)
+        y = complete(likelihood, step)
         if not likelihood.has_rsample and torch.is_grad_enabled():
-            score = log_density(likelihood, y.to(step.dtype)) - log_likelihood(likelihood, step)
+            score = log_density(likelihood, y) - log_likelihood(likelihood, step)
             if score.requires_grad:
                 step.ledger.imputations.append(score.where(score.isfinite(), 0))
     return remember(x, y, past, step)
 
 
+def complete(likelihood: Distribution, step: Step) -> Tensor:
+    """The observation `[B, N, *]`, with draws in place of what is missing."""
+    assert step.mask is not None
+    if (flags := hidden_faults(likelihood)) is not None:
+        step.ledger.faults.append(flags)
+    audit_parameters(likelihood, step.model.written_as("likelihood", False), step)
+    y = impute(likelihood, step.y, step.mask, step.shape, step.noise)
+    return y.to(step.dtype) if y.is_floating_point() and not step.y.is_floating_point() else y
+
+
 def remember(x: Tensor, y: Tensor, past: Tree, step: Step) -> Particles:
     """`absorb`, for an observation `y` with nothing missing."""
-    memory = step.model.update(x, y.expand(*step.shape, *y.shape[2:]), past, step)
+    method = step.model.written_as("update", False)
+    memory = call(method, step.model.update, step, x, y.expand(*step.shape, *y.shape[2:]), past)
     if memory is x:
         return Particles(x, None)
-    method = step.model.written_as("update", False)
     memory = check_particles(memory, method, step)
     try:
         if past is not None:
@@ -100,12 +128,6 @@ def remember(x: Tensor, y: Tensor, past: Tree, step: Step) -> Particles:
             f"{tree_map(_shape, past)} into {tree_map(_shape, memory)}."
         ) from error
     return Particles(x, memory)
-
-
-def flag_invalid(log_value: Tensor, distribution: Distribution) -> Tensor:
-    """`log_value`, made NaN wherever `distribution` has parameters that it would hide."""
-    invalid = invalid_parameters(distribution)
-    return log_value if invalid is None else log_value + invalid.to(log_value)
 
 
 def _as_before(before: Tensor, after: Tensor) -> Tensor:
@@ -121,7 +143,7 @@ def _shape(leaf: Tensor) -> list[int]:
 
 def _refuse_partial_rows(likelihood: Distribution, method: str, step: Step) -> None:
     assert step.mask is not None and step.audited is not None
-    y = step.y.to(step.dtype)
+    y = step.y
     partial = any_last(step.mask, y.dim() - 1) & any_last(~step.mask, y.dim() - 1) & step.audited
     partial = partial & log_density(likelihood, y, step.mask).isnan().any(-1)
     if partial.any():

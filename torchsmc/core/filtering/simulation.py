@@ -16,9 +16,10 @@ from torchsmc.core.interface.protocols import Model
 from torchsmc.core.interface.result import Result, State
 from torchsmc.core.interface.step import Step
 from torchsmc.core.interface.targets import FeynmanKac
-from torchsmc.core.stepping.checks import step_settings
+from torchsmc.core.stepping.checks import audit_draws
 from torchsmc.core.stepping.schedule import make_schedule
 from torchsmc.core.stepping.settings import make_settings, positive_int
+from torchsmc.core.stepping.surroundings import step_settings
 from torchsmc.core.sweeping.sweep import Sweep
 
 
@@ -43,12 +44,13 @@ class Simulation(FeynmanKac):
     def _draw(self, past: Tree, shape: torch.Size | None, step: Step) -> tuple[Particles, Tensor]:
         prior = model_calls.prior_of(past, step, shape)
         x = step.sample(prior)
+        audit_draws(self.model.written_as("prior", past is None), step)
         likelihood = model_calls.likelihood_of(x, past, step)
         y = step.sample(likelihood)
+        audit_draws(self.model.written_as("likelihood", False), step)
         step.record("y", y)
         # Zero, or NaN where the model gave NaN, so that the sweep names the method.
         gain = torch.where(y.isnan().reshape(*step.shape, -1).any(-1), torch.nan, 0.0)
-        gain = model_calls.flag_invalid(model_calls.flag_invalid(gain, prior), likelihood)
         return model_calls.remember(x, y, past, step), gain
 
 

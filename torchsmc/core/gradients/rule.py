@@ -3,14 +3,21 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchsmc.core.base.refusals import refusal, with_refusal
 from torchsmc.core.base.tree import Tree, take
 from torchsmc.core.interface.resampling import Resampler
 from torchsmc.core.interface.step import Step
+
+_NO_PATH = (
+    "The particles are drawn from a distribution that cannot be reparameterized (it has no "
+    "rsample), so the pathwise gradient of log_z or of a summary would be wrong. Use "
+    "gradient='stop_gradient' to learn the model, and gradient='score' or the inclusive KL to "
+    "learn a proposal."
+)
 
 
 class GradientRule:
@@ -47,7 +54,11 @@ class GradientRule:
         It is called only if some step gave a score. `rerun` gives the increments of an independent
         sweep, without gradients.
         """
-        return _Refuse.apply(increments, scores)
+        return with_refusal(increments, self.objection(scores, has_draws=True))
+
+    def objection(self, scores: Tensor, *, has_draws: bool) -> Tensor | None:
+        """A `refusal` for the other results, whose gradients lack the terms of `scores`."""
+        return refusal([scores], _NO_PATH)
 
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
@@ -102,20 +113,3 @@ def with_gradient_of(value: Tensor, terms: list[Tensor]) -> Tensor:
     for term in terms:
         value = value + (term - term.detach())
     return value
-
-
-class _Refuse(torch.autograd.Function):
-    """Passes log Ẑ on, but raises instead of returning a gradient that lacks the draws' term."""
-
-    @staticmethod
-    def forward(ctx: Any, increments: Tensor, scores: Tensor) -> Tensor:
-        return increments.clone()
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[None, None]:
-        raise RuntimeError(
-            "The particles are drawn from a distribution that cannot be reparameterized (it has no "
-            "rsample), so the pathwise gradient of log_z would be wrong. Use "
-            "gradient='stop_gradient' to learn the model, and gradient='score' or the inclusive KL "
-            "to learn a proposal."
-        )

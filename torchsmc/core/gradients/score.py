@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsmc.core.base.refusals import refusal
 from torchsmc.core.base.tree import Tree
 from torchsmc.core.gradients.rule import GradientRule
 from torchsmc.core.interface.resampling import Resampler, Stratified, Systematic
@@ -65,6 +66,13 @@ class Score(GradientRule):
         advantage = _finite(increments.detach()) - _finite(rerun())
         # Each increment takes the scores up to its own step, so that its own gradient is right too.
         return increments + (scores - scores.detach()).cumsum(1) * advantage
+
+    def objection(self, scores: Tensor, *, has_draws: bool) -> Tensor | None:
+        reason = (
+            "gradient='score' adds its terms to log_z alone, so a gradient through the weights, "
+            "a summary or an undetached state lacks them. Use gradient='stop_gradient' for those."
+        )
+        return refusal([scores], reason, only_warn=not has_draws)
 
 
 def _finite(increments: Tensor) -> Tensor:

@@ -6,15 +6,23 @@ import numbers
 import torch
 from torch import Tensor
 
-from torchsmc.core.base.tree import Tree, choose, leaves, tree_map
+from torchsmc.core.base.precision import full_precision
+from torchsmc.core.base.tree import Tree, choose, leaves, rebuild
+from torchsmc.core.distributions.support import holds_angles, is_discrete
+from torchsmc.core.gradients.limiter import transported
 from torchsmc.core.gradients.rule import GradientRule
 from torchsmc.core.interface.resampling import Resampler
 from torchsmc.core.interface.step import Step
 
 _FIRST_EPSILON = 4.0  # twice the mean cost
+_LARGEST_LABEL = 64  # Beyond it, half precision makes whole numbers of most values.
 _DISCRETE = (
     "gradient='transport' averages particles, so their states and memories must be continuous, "
     "but these are discrete. Use gradient='stop_gradient', 'marginal' or 'score'."
+)
+_ANGLES = (
+    "gradient='transport' averages particles, and the average of two angles on either side of ±π "
+    "points the opposite way. Use gradient='stop_gradient', or let the angle run over the reals."
 )
 
 
@@ -27,9 +35,10 @@ class Transport(GradientRule):
     spread. Where Sinkhorn's iterations have not converged, the new particles keep the rows' uneven
     sums as weights, so the weighted mean is always preserved.
 
-    With `ess_threshold=1`, log Ẑ is a smooth function of the parameters under fixed noise. But Ẑ is
-    **biased**, so log Ẑ is no lower bound. States must be continuous, particles have no ancestors,
-    the resampler has no effect, and a step costs O(N²) for each iteration.
+    With `ess_threshold=1`, log Ẑ is a smooth function of the parameters under fixed noise. Over
+    many steps it is also chaotic, so where a gradient has grown large it holds the plan fixed.
+    Ẑ is **biased**, so log Ẑ is no lower bound. States must be continuous and no angles, particles
+    have no ancestors, the resampler has no effect, and a step costs O(N²) for each iteration.
 
     Args:
         epsilon: ε. A larger one draws the particles closer together; a smaller one needs more
@@ -60,25 +69,35 @@ class Transport(GradientRule):
         particles, log_weights, resampled = step.previous
         if not all(leaf.is_floating_point() for leaf in leaves(particles)):
             raise ValueError(_DISCRETE)
-        # Autocast would round the costs and the blended particles to half precision.
-        with torch.autocast(log_weights.device.type, enabled=False):
-            log_plan = self._log_plan(_costs(particles, log_weights.dtype), log_weights)
-            masses, shares = log_plan.logsumexp(2), log_plan.softmax(2)
-
-            def blend(leaf: Tensor) -> Tensor:
-                return (shares @ _rows(leaf).to(shares.dtype)).reshape(leaf.shape).to(leaf.dtype)
-
-            blended = tree_map(blend, particles)
+        parts = leaves(particles)
+        features = torch.cat(
+            [leaf.reshape(*step.shape, -1).to(log_weights.dtype) for leaf in parts], 2
+        )
+        # A particle without weight may be anywhere, and must not set the scale of the costs.
+        heaviest = features.take_along_dim(log_weights.argmax(1)[:, None, None], 1)
+        features = features.where((log_weights > -math.inf)[..., None], heaviest)
+        labelled = _holds_labels(features.detach()) & resampled
+        if step.audited is not None and (labelled & step.audited).any():
+            raise ValueError(_DISCRETE)
+        with full_precision(features):
+            features, masses = transported(self._log_plan, features, log_weights, step.t)
+        pieces = features.split([math.prod(leaf.shape[2:]) for leaf in parts], 2)
+        blended = rebuild(
+            particles, (p.reshape(x.shape).to(x) for p, x in zip(pieces, parts, strict=True))
+        )
+        masses = masses.masked_fill(labelled[:, None], math.nan)
         return choose(resampled, (blended, masses), (particles, log_weights))
 
     def weigh_draws(self, log_weights: Tensor, step: Step) -> tuple[Tensor, Tensor | None]:
-        if step.ledger.discrete_draw:
+        if any(is_discrete(law) for law, _ in step.ledger.sampled):
             raise ValueError(_DISCRETE)
+        if any(holds_angles(law) for law, _ in step.ledger.sampled):
+            raise ValueError(_ANGLES)
         return super().weigh_draws(log_weights, step)
 
-    def _log_plan(self, costs: Tensor, log_weights: Tensor) -> Tensor:
+    def _log_plan(self, features: Tensor, log_weights: Tensor) -> Tensor:
         """log P `[B, new, old]`, whose columns sum to the weights exactly."""
-        log_weights = log_weights[:, None]
+        costs, log_weights = _costs(features), log_weights[:, None]
         potential = torch.zeros_like(log_weights)
         for epsilon in self._annealing():
             log_kernel = costs / -epsilon
@@ -95,13 +114,16 @@ class Transport(GradientRule):
         return wide + [self.epsilon] * (self.num_iterations - falling)
 
 
-def _rows(leaf: Tensor) -> Tensor:
-    return leaf.reshape(*leaf.shape[:2], -1)
+def _holds_labels(features: Tensor) -> Tensor:
+    """`[B]`: whether some entry holds only small whole numbers, which vary and repeat."""
+    whole = ((features == features.round()) & (features.abs() < _LARGEST_LABEL)).all(1)
+    gaps = features.sort(1).values.diff(dim=1)
+    return (whole & (gaps == 0).any(1) & (gaps > 0).any(1)).any(1)
 
 
-def _costs(particles: Tree, dtype: torch.dtype) -> Tensor:
+def _costs(features: Tensor) -> Tensor:
     """Mean squared differences `[B, N, N]` between standardized particles."""
-    features = torch.cat([_rows(leaf).to(dtype) for leaf in leaves(particles)], -1)
+    dtype = features.dtype
     mean = features.mean(1, keepdim=True)
     centred = features - mean
     # The second term keeps rounding in an entry that all particles share from counting as spread.

@@ -11,11 +11,18 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchsmc.core.base.noise import Noise
-from torchsmc.core.base.tree import Tree
-from torchsmc.core.distributions.densities import log_density
-from torchsmc.core.distributions.sampling import draw
-from torchsmc.core.distributions.support import is_discrete
+from torchsmc.core.base.refusals import refusal
+from torchsmc.core.base.tree import Tree, tree_map
+from torchsmc.core.distributions.densities import has_density, log_density
+from torchsmc.core.distributions.parameters import tensors_of
+from torchsmc.core.distributions.sampling import draw, hidden_faults
+from torchsmc.core.distributions.support import holds_counts, unwrap
 from torchsmc.core.interface.protocols import Model
+
+_NO_DENSITY = (
+    "A {} has neither rsample nor log_prob, so no gradient passes through its draws. Run the layer "
+    "under torch.no_grad(), or detach what that distribution is built from."
+)
 
 
 class Previous(NamedTuple):
@@ -27,16 +34,34 @@ class Previous(NamedTuple):
 
 
 @dataclass
+class Findings:
+    """What the steps of one sweep have found out about the user's methods."""
+
+    mutates: bool = False  # whether one changes its arguments in place
+    draws_counts: bool = False  # looked for only in an audit, as is the next
+    places: list[tuple[int, str]] = field(default_factory=list)  # where autograd nodes were made
+
+
+@dataclass
 class Ledger:
     """What one step hands to the sweep besides its particles and weights."""
 
     history: bool = False  # whether the sweep keeps history
+    copies: bool = True  # whether methods get copies of their arguments
+    findings: Findings = field(default_factory=Findings)
+    # Flags that are False if a gradient of zero may meet an infinity. None if nobody asks.
+    smooth: list[Tensor] | None = None
     draws: list[Tensor] = field(default_factory=list)  # log q of draws without `rsample`
     imputations: list[Tensor] = field(default_factory=list)  # the same, of imputed observations
     selections: list[Tensor] = field(default_factory=list)  # the same, of choices among particles
-    discrete_draw: bool = False  # whether any draw was of a discrete family
+    faults: list[Tensor] = field(default_factory=list)  # where a draw had invalid parameters
+    sampled: list[tuple[Distribution, Tensor]] = field(default_factory=list)  # every draw
     learned_draw: bool = False  # whether one of `draws` is from a proposal with parameters
     records: dict[str, Tree] = field(default_factory=dict)
+
+    def branch(self) -> Ledger:
+        """An empty ledger, for trial particles of the same step."""
+        return Ledger(copies=self.copies, findings=self.findings, smooth=self.smooth)
 
 
 @dataclass
@@ -49,6 +74,7 @@ class Backstage:
     is_last: Tensor | None = None  # [B, 1]; None if no sequence ends before the final step
     is_final: bool = False  # set only for targets with a `special_final_step`
     audited: Tensor | None = None  # [B]: the sequences in which to look for the source of a NaN
+    weightless: Tensor | None = None  # [B, N]: in an audit, the particles that count no more
     ledger: Ledger = field(default_factory=Ledger)
 
 
@@ -105,6 +131,7 @@ class Step:
     is_last = _from_backstage("is_last")
     is_final = _from_backstage("is_final")
     audited = _from_backstage("audited")
+    weightless = _from_backstage("weightless")
     ledger = _from_backstage("ledger")
 
     def sample(self, distribution: Distribution) -> Tensor:
@@ -113,17 +140,31 @@ class Step:
         The draw is differentiable where the family has `rsample`. Otherwise the gradient rule
         is told of it, so that it is never left out of a gradient silently.
         """
+        ledger = self.ledger
         self.noise.uses += 1
         value = draw(distribution, self.shape, self.noise)
-        if value.dtype != self.dtype or value.device != self.t.device:
-            value = value.to(self.t.device, self.dtype if value.is_floating_point() else None)
-        if not distribution.has_rsample and is_discrete(distribution):
-            self.ledger.discrete_draw = True
+        ledger.sampled.append((distribution, value))
+        if (faults := hidden_faults(distribution)) is not None:
+            ledger.faults.append(faults.to(self.t.device))
         if not distribution.has_rsample and torch.is_grad_enabled():
-            score = log_density(distribution, value)
-            if score.requires_grad:
-                self.ledger.draws.append(score)
+            self._score(distribution, value)
+        if value.dtype != self.dtype or value.device != self.t.device:
+            # Half precision cannot count past 256.
+            dtype = self.noise.wide if holds_counts(distribution) else self.dtype
+            value = value.to(self.t.device, dtype if value.is_floating_point() else None)
         return value
+
+    def _score(self, distribution: Distribution, value: Tensor) -> None:
+        if has_density(distribution):
+            found = log_density(distribution, value)
+            score: Tensor | None = found.where(found.isfinite(), 0)
+            note_edges(distribution, self.ledger)
+        else:
+            # It has no score to give, so the gradient is refused if it would need one.
+            learned = [t.sum() for t in tensors_of(distribution) if t.requires_grad]
+            score = refusal(learned, _NO_DENSITY.format(type(distribution).__name__))
+        if score is not None and score.requires_grad:
+            self.ledger.draws.append(score.expand(self.shape))
 
     def changed(self, **fields: Any) -> Step:
         # `dataclasses.replace` in a tenth of the time, which takes the backstage fields too.
@@ -135,4 +176,12 @@ class Step:
 
     def record(self, name: str, value: Tree) -> None:
         """Keep `value [B, *]` of this step. The result has it as `records[name] [B, T, *]`."""
-        self.ledger.records[name] = value
+        self.ledger.records[name] = tree_map(Tensor.clone, value)
+
+
+def note_edges(distribution: Distribution, ledger: Ledger) -> None:
+    """Infinite logits are sound, but whatever computed them has no finite derivative there."""
+    if ledger.smooth is not None:
+        logits = vars(unwrap(distribution)).get("logits")
+        if logits is not None and logits.requires_grad:
+            ledger.smooth.append(logits.detach().sum().isfinite())

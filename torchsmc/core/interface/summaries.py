@@ -5,8 +5,14 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchsmc.core.base.precision import widen
+from torchsmc.core.base.refusals import refusal, with_refusal
 from torchsmc.core.base.tree import align
 from torchsmc.core.interface.resampling import invert_cdf
+
+_NO_WEIGHT_TERM = (
+    "The gradient of a quantile follows one particle, and leaves out how the weights move it. "
+    "Train on filtering_mean(function) instead."
+)
 
 
 def weighted_sum(values: Tensor, weights: Tensor) -> Tensor:
@@ -24,4 +30,7 @@ def weighted_quantiles(values: Tensor, weights: Tensor, levels: Sequence[float])
     weights = align(weights, values).expand(values.shape).movedim(axis, -1).gather(-1, order)
     rows = widen(weights).reshape(-1, weights.shape[-1])
     found = invert_cdf(rows, rows.new_tensor(levels).expand(len(rows), -1))
-    return ordered.gather(-1, found.reshape(*ordered.shape[:-1], -1)).movedim(-1, 0)
+    chosen = ordered.gather(-1, found.reshape(*ordered.shape[:-1], -1)).movedim(-1, 0)
+    if not chosen.requires_grad:
+        return chosen
+    return with_refusal(chosen, refusal([weights], _NO_WEIGHT_TERM, only_warn=True))

@@ -1,21 +1,19 @@
 """Checks on what users' modules return, with errors that name the method."""
 
-import contextlib
 import math
-import threading
-from collections.abc import Iterator
+import re
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.core.base.noise import fresh_noise
-from torchsmc.core.base.private import argument_checks_enabled
+from torchsmc.core.base.private import next_node_number
 from torchsmc.core.base.tree import Tree, leaves, tree_map
-from torchsmc.core.distributions.densities import log_density
-from torchsmc.core.distributions.sampling import draw
-from torchsmc.core.distributions.support import invalid_parameters
+from torchsmc.core.distributions.parameters import any_last, invalid, violations
+from torchsmc.core.distributions.sampling import hidden_faults
+from torchsmc.core.distributions.support import holds_counts, unwrap
 from torchsmc.core.interface.step import Step
 
 
@@ -62,8 +60,8 @@ def check_distribution(
             f"{tuple(event_shape)}, the shape of one state or observation. Wrap the distribution "
             f"in Independent(distribution, n), or reshape the data to [B, T, *event_shape]."
         )
-    if step.audited is not None:
-        _audit_distribution(distribution, method, step)
+    if step.ledger.copies:
+        _warn_of_whole_parameters(distribution, method)
     return distribution
 
 
@@ -105,68 +103,93 @@ def check_particles(particles: Tree, method: str, step: Step) -> Tree:
     return particles
 
 
-def audit(log_value: Tensor, method: str, step: Step) -> Tensor:
-    """While the sweep looks for the source of a fault, raise if `log_value` is NaN or +inf."""
+def audit(log_value: Tensor, method: str, step: Step, law: Distribution | None = None) -> Tensor:
+    """While the sweep looks for the source of a fault, raise if `log_value` is NaN or +inf.
+
+    `law` is the distribution whose density that is.
+    """
     if step.audited is not None:
-        _report(log_value.isnan(), "NaN", method, step)
-        _report(log_value == math.inf, "a log density of +inf", method, step)
+        _report(log_value.isnan(), "NaN", method, step, law)
+        _report(log_value == math.inf, "a log density of +inf", method, step, law)
     return log_value
 
 
-def _audit_distribution(distribution: Distribution, method: str, step: Step) -> None:
-    invalid = invalid_parameters(distribution)
-    if invalid is not None:
-        _report(invalid.isnan(), "NaN or out-of-range parameters", method, step)
-    with torch.random.fork_rng():
-        sample = draw(distribution, step.shape, fresh_noise(step.dtype, step.t.device))
-    _report(sample.isnan(), "NaN", method, step)
-    _report(log_density(distribution, sample).isnan(), "NaN", method, step)
+def audit_parameters(law: Distribution, method: str, step: Step) -> Distribution:
+    """The same, if a distribution that is about to be drawn from has invalid parameters."""
+    if step.audited is not None and (flags := invalid(law)) is not None:
+        _report(flags, "NaN", method, step, law)
+    return law
 
 
-def _report(faulty: Tensor, what: str, method: str, step: Step) -> None:
-    assert step.audited is not None
-    faulty = torch.atleast_2d(faulty).flatten(1).any(1).to(step.audited.device) & step.audited
-    if faulty.any():
-        raise NumericalError(
-            f"{method} gave {what} at step {int(step.t)} of sequence {int(faulty.nonzero()[0])}. "
-            f"Look for NaN parameters, a scale or rate that is not positive, or an overflow."
+def audit_draws(method: str, step: Step) -> None:
+    """The same for the draws that `step.sample` has made since the last such look."""
+    if step.audited is None:
+        return
+    while step.ledger.sampled:
+        law, value = step.ledger.sampled.pop(0)
+        for flags in hidden_faults(law), value.isnan():
+            if flags is not None:
+                _report(flags, "NaN", method, step, law)
+        step.ledger.findings.draws_counts |= holds_counts(law) and value.is_floating_point()
+
+
+def note_place(place: str, step: Step) -> None:
+    """In an audit, note that the autograd nodes from here on are made by `place`."""
+    if step.audited is not None:
+        where = f"{place} at step {int(step.t)}"
+        step.ledger.findings.places.append((next_node_number(), where))
+
+
+def _report(
+    flags: Tensor, what: str, method: str, step: Step, law: Distribution | None = None
+) -> None:
+    faulty = _that_count(flags, step)
+    if not faulty.any():
+        return
+    advice = "Look for NaN parameters, a scale or rate that is not positive, or an overflow."
+    for strict in (False, True) if law is not None else ():
+        named = [
+            f"{name}, which is NaN or lies outside {_in_words(allowed)}"
+            for name, allowed, wrong in violations(law, strict=strict)  # type: ignore[arg-type]
+            if (_that_count(wrong, step) & faulty).any()
+        ]
+        if named:
+            advice = f"Look at {', and at '.join(named)}."
+            break
+    sequence = int(faulty.nonzero()[0, 0])
+    raise NumericalError(
+        f"{method} gave {what} at step {int(step.t)} of sequence {sequence}. {advice}"
+    )
+
+
+def _in_words(allowed: Any) -> str:
+    return re.sub(r"tensor\(.*\)", "…)", str(allowed), flags=re.DOTALL)
+
+
+def _that_count(flags: Tensor, step: Step) -> Tensor:
+    """`[B, N]`: the flags of the particles that have weight, in the audited sequences."""
+    flags = torch.atleast_2d(flags).to(step.t.device)
+    flags = any_last(flags, flags.dim() - 2) & step.audited[:, None]
+    if step.weightless is None:
+        return flags
+    copies = max(flags.shape[1] // step.weightless.shape[1], 1)  # Trial particles come in turns.
+    fits = flags.shape[1] in (1, copies * step.weightless.shape[1])
+    return flags & ~step.weightless.repeat(1, copies) if fits else flags
+
+
+def _warn_of_whole_parameters(distribution: Distribution, method: str) -> None:
+    """Torch gives a Python number the dtype of the tensor beside it, so 0.6 becomes 0."""
+    law = unwrap(distribution)
+    given = [value for value in vars(law).values() if isinstance(value, Tensor)]
+    if len({id(value) for value in given}) < 2 or any(t.is_floating_point() for t in given):
+        return
+    if any(t.dim() == 0 or not any(t.stride()) for t in given):
+        warnings.warn(
+            f"{method} built a {type(law).__name__} from an integer tensor, so torch has cut any "
+            f"number beside it to a whole one. Convert that tensor with .to(step.dtype).",
+            stacklevel=1,
         )
 
 
 def _broadcasts(shape: tuple[int, ...], target: tuple[int, int]) -> bool:
     return shape[0] in (1, target[0]) and shape[1] in (1, target[1])
-
-
-class _Settings:
-    """The global settings that the outermost running sweep, in any thread, will restore."""
-
-    lock = threading.Lock()
-    users = 0
-    validated = True
-
-
-@contextlib.contextmanager
-def step_settings(dtype: torch.dtype) -> Iterator[None]:
-    """Run users' methods without torch's argument checks, and with Python numbers in `dtype`.
-
-    Those checks branch on values and raise for a whole batch. And `Normal(0.0, 0.3)` would round
-    its scale to float32 under float64 data.
-    """
-    default = torch.get_default_dtype()
-    follows_data = dtype != default and dtype in (torch.float32, torch.float64)
-    with _Settings.lock:
-        if not _Settings.users:
-            _Settings.validated = argument_checks_enabled()
-        _Settings.users += 1
-        Distribution.set_default_validate_args(False)
-    if follows_data:
-        torch.set_default_dtype(dtype)
-    try:
-        yield
-    finally:
-        if follows_data:
-            torch.set_default_dtype(default)
-        with _Settings.lock:
-            _Settings.users -= 1
-            if not _Settings.users:
-                Distribution.set_default_validate_args(_Settings.validated)

@@ -6,7 +6,7 @@ in the backward pass, and is traced for the compiled path.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -15,15 +15,23 @@ from torch import Tensor
 
 from torchsmc.core.base.noise import Noise, Phase, Slot
 from torchsmc.core.base.precision import at_least_single
-from torchsmc.core.base.tree import Tree, choose
-from torchsmc.core.interface.step import Backstage, Ledger, Previous, Step
+from torchsmc.core.base.tree import Tree, choose, tree_map
+from torchsmc.core.interface.step import Backstage, Findings, Ledger, Previous, Step
 from torchsmc.core.interface.targets import FeynmanKac
-from torchsmc.core.stepping.checks import check_particles, check_per_particle
+from torchsmc.core.stepping.checks import (
+    audit_draws,
+    check_particles,
+    check_per_particle,
+    note_place,
+)
 from torchsmc.core.stepping.schedule import Row
 from torchsmc.core.stepping.settings import Settings
+from torchsmc.core.stepping.surroundings import following
 
 Fetch: TypeAlias = Callable[[Slot], Tensor]
 Outputs: TypeAlias = dict[str, Tree]
+
+_FAR_BELOW = -1e15  # Under such a log weight, derivatives are close to overflowing.
 
 
 class Carry(NamedTuple):
@@ -44,6 +52,10 @@ class Kernel:
     dtype: torch.dtype
     history: bool
     audit: bool = False
+    mixed: bool = False  # whether some data are wider than the particles
+    copies: bool = True  # whether methods get copies of their arguments
+    findings: Findings = field(default_factory=Findings)
+    smooth: list[Tensor] | None = None  # collects the steps' `Ledger.smooth`
 
     @cached_property
     def weight_dtype(self) -> torch.dtype:
@@ -53,14 +65,15 @@ class Kernel:
     def start(self, row: Row, fetch: Fetch, final: bool = False) -> tuple[Carry, Outputs]:
         """The first step, which is importance sampling."""
         step = self._step(row, Noise(fetch, Phase.START, self.dtype), None, final)
-        particles, gain = self._checked(self.targets.start(step), "start", step)
+        with following(self.dtype, row.t.device, mixed=self.mixed):
+            particles, gain = self._checked("start", step)
         log_weights = gain - math.log(self.settings.num_particles)
         return self._weigh(particles, log_weights, None, row, step)
 
     def select(self, carry: Carry, row: Row, fetch: Fetch) -> Tensor:
         """Ancestors `[B, N]` for every sequence. It may be skipped when none is due."""
         step = self._step(row, Noise(fetch, Phase.SELECT, self.dtype), carry, False)
-        with torch.no_grad():
+        with torch.no_grad(), following(self.dtype, row.t.device):
             log_weights = self.settings.gradient.selection_weights(carry.log_weights.detach())
             # A faulty sequence is reported after the sweep; until then it must index in range.
             log_weights = log_weights.where(~log_weights.isnan(), 0)
@@ -77,8 +90,15 @@ class Kernel:
             ancestors = ancestors.where(carry.due[:, None], self._identity(row))
             rule, resampler = self.settings.gradient, self.settings.resampler
             particles, log_weights = rule.resample(ancestors, resampler, step)
-        particles, gain = self._checked(self.targets.extend(particles, step), "extend", step)
-        return self._weigh(particles, log_weights + gain, ancestors, row, step)
+        elif row.active is not None:  # An idle sequence keeps these, even if `extend` writes there.
+            particles = tree_map(Tensor.clone, particles)
+        weightless = log_weights.isneginf()
+        step = step.changed(weightless=weightless) if self.audit else step
+        with following(self.dtype, row.t.device, mixed=self.mixed):
+            particles, gain = self._checked("extend", step, particles)
+        # Whatever becomes of a particle without weight, NaN too, it stays without.
+        log_weights = (log_weights + gain).masked_fill_(weightless, -math.inf)
+        return self._weigh(particles, log_weights, ancestors, row, step)
 
     def is_due(self, ess: Tensor, active: Tensor | None) -> Tensor:
         """Whether each sequence resamples before its next step."""
@@ -89,6 +109,8 @@ class Kernel:
     def _weigh(
         self, particles: Tree, log_weights: Tensor, ancestors: Tensor | None, row: Row, step: Step
     ) -> tuple[Carry, Outputs]:
+        if self.smooth is not None:
+            self.smooth.append(log_weights.detach().amin() > _FAR_BELOW)
         log_weights, score = self.settings.gradient.weigh_draws(log_weights, step)
         if row.active is not None and step.previous is not None:
             particles = choose(row.active, particles, step.previous.particles)
@@ -96,20 +118,28 @@ class Kernel:
         log_weights, increment, ess = normalize(log_weights)
 
         outputs = {"increment": increment, "ess": ess, "score": score}
+        if score is not None and (step.ledger.draws or step.ledger.imputations):
+            outputs["scores_draws"] = ess > 0  # Only its presence counts.
         outputs["resampled"] = None if step.previous is None else step.previous.resampled
         outputs |= {f"records/{name}": value for name, value in step.ledger.records.items()}
         if self.history:
-            outputs["particles"] = self.targets.view(particles)
+            outputs["particles"] = tree_map(Tensor.clone, self.targets.view(particles))
             outputs["log_weights"] = log_weights
             outputs["ancestors"] = self._identity(row) if ancestors is None else ancestors
         return Carry(particles, log_weights, self.is_due(ess, row.active_next)), outputs
 
-    def _checked(self, result: tuple[Tree, Tensor], name: str, step: Step) -> tuple[Tree, Tensor]:
+    def _checked(self, name: str, step: Step, *arguments: Tree) -> tuple[Tree, Tensor]:
         method = f"{type(self.targets).__name__}.{name}"
+        note_place(method, step)
+        result = getattr(self.targets, name)(*arguments, step)
+        audit_draws(method, step)
+        note_place("the weighing or the resampling", step)
         if not isinstance(result, tuple) or len(result) != 2:
             raise TypeError(f"{method} must return a pair: the particles and their log weights.")
         particles = check_particles(result[0], method, step)
         gain = check_per_particle(result[1], method, step)
+        for flags in step.ledger.faults:
+            gain = gain.where(~flags, math.nan)
         return particles, gain if gain.dtype == self.weight_dtype else gain.to(self.weight_dtype)
 
     def _identity(self, row: Row) -> Tensor:
@@ -132,7 +162,7 @@ class Kernel:
                 is_last=None if row.active_next is None else ~row.active_next[:, None],
                 is_final=final,
                 audited=audited,
-                ledger=Ledger(self.history),
+                ledger=Ledger(self.history, self.copies, self.findings, self.smooth),
             ),
         )
 

@@ -1,38 +1,57 @@
 """The one loop over the step."""
 
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from torchsmc.core.base.noise import NoiseSource
+from torchsmc.core.base.private import next_node_number
 from torchsmc.core.base.tree import leaves, tree_map
 from torchsmc.core.interface.result import State
-from torchsmc.core.stepping.checks import step_settings
 from torchsmc.core.stepping.kernel import Carry, Fetch, Kernel, Outputs, normalize
-from torchsmc.core.stepping.recompute import recomputed
+from torchsmc.core.stepping.recompute import Replay
 from torchsmc.core.stepping.schedule import Row, Schedule
+from torchsmc.core.stepping.surroundings import argument_checks
 from torchsmc.core.sweeping.collector import Collector, check_fits, size_in_bytes
-from torchsmc.core.tracing.errors import Untraceable
-from torchsmc.core.tracing.fingerprint import Fingerprint
+
+
+@dataclass
+class Trail:
+    """For each stretch of a sweep: its first autograd node, its position, and `Ledger.smooth`."""
+
+    stretches: list[tuple[int, int | None, list[Tensor]]] = field(default_factory=list)
+
+    def begin(self, position: int | None, smooth: list[Tensor] | None) -> None:
+        """Close the last stretch. `position` is None for one that looks after its own gradient."""
+        if smooth is not None:
+            if self.stretches:
+                self.stretches[-1][2].extend(smooth)
+            smooth.clear()
+            self.stretches.append((next_node_number(), position, []))
 
 
 def run_loop(
     kernel: Kernel, schedule: Schedule, state: State | None, noise: NoiseSource
-) -> tuple[Carry, Outputs]:
+) -> tuple[Carry, Outputs, Trail]:
     """Take every step of `schedule`. Returns the last carry and the outputs `[rows, B, *]`."""
-    settings, end = kernel.settings, len(schedule)
+    settings, end, trail = kernel.settings, len(schedule), Trail()
     special_final = kernel.targets.special_final_step and schedule.ends
-    own = _tensors_of(kernel) if settings.recompute and torch.is_grad_enabled() else None
+    smooth: list[Tensor] | None = [] if torch.is_grad_enabled() else None
+    wary = replace(kernel, smooth=smooth)
+    trusting = replace(wary, copies=False)
+    replay = Replay(kernel) if settings.recompute and smooth is not None else None
     collector = Collector(end, kernel.batch_size * settings.num_particles)
-    with step_settings(kernel.dtype):
+    with argument_checks(False):
+        trail.begin(0, smooth)
         if state is None:
-            carry, outputs = kernel.start(schedule.row(0), noise.at(0), special_final and end == 1)
+            carry, outputs = wary.start(schedule.row(0), noise.at(0), special_final and end == 1)
             _check_memory(kernel, carry, outputs, end)
             collector.add_step(outputs)
         else:
             due = kernel.is_due(normalize(state.log_weights)[2], schedule.row(0).active)
-            carry = Carry(state.particles, state.log_weights, due)
+            carry = Carry(tree_map(Tensor.clone, state.particles), state.log_weights, due)
 
         first = 1 if state is None else 0
         cuts = range(settings.truncate, end, settings.truncate) if settings.truncate else range(0)
@@ -43,45 +62,36 @@ def run_loop(
             final = special_final and stop == end
             block = None
             if settings.compiled and not final:
-                from torchsmc.core.compiled.run import (
-                    run_compiled,  # Tracing tools are slow to import.
-                )
+                # Tracing tools are slow to import.
+                from torchsmc.core.compiled.run import run_compiled
 
+                trail.begin(None, smooth)
                 block = run_compiled(kernel, carry, schedule, start, stop, noise)
             if block is not None:
                 carry, outputs = block
                 collector.add_steps(outputs, stop - start)
                 continue
             for position, row in enumerate(schedule.iterate(start, stop), start):
-                carry, outputs = _eager_step(kernel, carry, row, noise.at(position), final, own)
+                trail.begin(None if replay else position, smooth)
+                own = wary if position == start or kernel.findings.mutates else trusting
+                carry, outputs = _eager_step(own, carry, row, noise.at(position), final, replay)
                 collector.add_step(outputs)
-    return carry, collector.read()
+        trail.begin(None, smooth)
+    return carry, collector.read(), trail
 
 
 def _eager_step(
-    kernel: Kernel, carry: Carry, row: Row, fetch: Fetch, final: bool, own: list[Tensor] | None
+    kernel: Kernel, carry: Carry, row: Row, fetch: Fetch, final: bool, replay: Replay | None
 ) -> tuple[Carry, Outputs]:
-    """One step. Given the modules' `own` tensors, it is recomputed in the backward pass."""
+    """One step. With `replay`, it is recomputed in the backward pass."""
     # Asking whether any sequence is due would stall an accelerator, so there it always selects.
     selects = kernel.settings.ess_threshold > 0 and (
         not carry.due.is_cpu or any(carry.due.tolist())
     )
     ancestors = kernel.select(carry, row, fetch) if selects else None
-    if own is None:
+    if replay is None:
         return kernel.advance(carry, ancestors, row, fetch, final)
-
-    def advance(arguments: tuple[Carry, Tensor | None, Row]) -> tuple[Carry, Outputs]:
-        with step_settings(kernel.dtype):
-            return kernel.advance(*arguments, fetch, final)
-
-    return recomputed(advance, (carry, ancestors, row), own)
-
-
-def _tensors_of(kernel: Kernel) -> list[Tensor]:
-    try:
-        return Fingerprint(kernel.targets).tensors
-    except Untraceable:
-        return list(kernel.targets.parameters())
+    return replay.advance(kernel, (carry, ancestors, row), fetch, final)
 
 
 def _check_memory(kernel: Kernel, carry: Carry, outputs: Outputs, num_steps: int) -> None:

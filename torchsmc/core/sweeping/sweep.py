@@ -6,18 +6,19 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsmc.core.base.noise import NoiseSource, random_state_restorer
+from torchsmc.core.base.noise import NoiseSource
 from torchsmc.core.base.placement import placement
+from torchsmc.core.base.refusals import with_refusal
 from torchsmc.core.base.tree import Tree, leaves, tree_map
 from torchsmc.core.gradients.marginal import Marginal
 from torchsmc.core.gradients.rule import GradientRule
 from torchsmc.core.interface.resampling import Resampler
 from torchsmc.core.interface.result import History, Result, State, check_state
 from torchsmc.core.interface.targets import FeynmanKac
-from torchsmc.core.stepping.checks import NumericalError
 from torchsmc.core.stepping.kernel import Carry, Kernel, Outputs
 from torchsmc.core.stepping.schedule import Schedule, check_lengths, make_schedule
 from torchsmc.core.stepping.settings import Settings, make_settings, positive_int
+from torchsmc.core.sweeping.audit import Audit
 from torchsmc.core.sweeping.loop import check_request, run_loop
 
 # A state, a weight and an ancestor, each of the smallest size.
@@ -78,6 +79,7 @@ def sweep(
     dtype, device = placement(leaves(data), targets)
     lengths = check_lengths(lengths, *size, device, continuing=state is not None)
     check_state(state, batch_size, settings.num_particles)
+    data = tree_map(Tensor.clone, data)  # A step may write into what it is given.
     schedule = make_schedule(data, lengths, num_steps, None if state is None else state.t)
     return Sweep(targets, schedule, settings, dtype, state).run(history=history)
 
@@ -99,43 +101,49 @@ class Sweep:
     def run(self, *, history: bool = False, noise: NoiseSource | None = None) -> Result:
         """Take the steps."""
         targets, schedule, settings, state = self.targets, self.schedule, self.settings, self.state
-        kernel = Kernel(targets, settings, len(schedule.lengths), self.dtype, history)
+        mixed = any(_is_wider(leaf.dtype, self.dtype) for leaf in leaves(schedule.rows.data))
+        kernel = Kernel(targets, settings, len(schedule.lengths), self.dtype, history, mixed=mixed)
         device, num_rows = schedule.lengths.device, len(schedule)
         particles_kept = kernel.batch_size * settings.num_particles * (num_rows if history else 1)
         check_request(kernel, particles_kept * _LEAST_BYTES_A_PARTICLE, num_rows, device)
 
         noise = noise or NoiseSource(num_rows, device)
-        rewind = random_state_restorer(device)
-        carry, outputs = run_loop(kernel, schedule, state, noise)
+        audit = Audit(kernel, schedule, state, noise)
+        carry, outputs, trail = run_loop(kernel, schedule, state, noise)
         increments = schedule.restore(outputs["increment"])
-        if targets.raises_on_faults and _is_faulty(increments, targets.view(carry.particles)):
-            rewind()
-            _explain_fault(kernel, schedule, state, noise, increments)
+        if targets.raises_on_faults:
+            increments = audit.checked(carry, increments)
+        audit.watch(carry, outputs, trail)
+
+        objection = None
         if "score" in outputs:
             rerun = torch.no_grad()(lambda: self.run().log_z_steps)
             scores = schedule.restore(outputs["score"])
             increments = settings.gradient.finish(increments, scores, rerun)
+            objection = settings.gradient.objection(scores, has_draws="scores_draws" in outputs)
+        if increments.requires_grad:  # An impossible sequence has no gradient.
+            possible = increments.detach().amin(1, keepdim=True) > -math.inf
+            increments = increments.where(possible, increments.detach())
+        if objection is not None:
+            carry, outputs = _objecting(carry, outputs, objection)
         return _assemble(kernel, schedule, state, carry, increments, outputs)
 
 
-def _is_faulty(increments: Tensor, particles: Tree) -> bool:
-    return not bool((increments < math.inf).all()) or any(
-        bool(leaf.isnan().any()) for leaf in leaves(particles)
-    )
+def _is_wider(dtype: torch.dtype, than: torch.dtype) -> bool:
+    return dtype.is_floating_point and dtype != than and torch.promote_types(dtype, than) != than
 
 
-def _explain_fault(
-    kernel: Kernel, schedule: Schedule, state: State | None, noise: NoiseSource, increments: Tensor
-) -> None:
-    """Run the same sweep again with a check after every method, which raises at the first fault."""
-    settings = replace(kernel.settings, compiled=False, recompute=False)
-    with torch.no_grad():
-        run_loop(
-            replace(kernel, settings=settings, history=False, audit=True), schedule, state, noise
-        )
-    places = (~(increments < math.inf)).nonzero().tolist()
-    where = f" at step {places[0][1]} of sequence {places[0][0]}" if places else ""
-    raise NumericalError(f"The particles or their weights became NaN or +inf{where}.")
+def _objecting(carry: Carry, outputs: Outputs, objection: Tensor) -> tuple[Carry, Outputs]:
+    """The weights, and all else that has a gradient, with the rule's objection to it."""
+
+    def mark(leaf: Tensor) -> Tensor:
+        return with_refusal(leaf, objection) if leaf.requires_grad else leaf
+
+    marked = tree_map(mark, outputs)
+    if "log_weights" in outputs:
+        marked["log_weights"] = with_refusal(outputs["log_weights"], objection)
+    log_weights = with_refusal(carry.log_weights, objection)
+    return Carry(tree_map(mark, carry.particles), log_weights, carry.due), marked
 
 
 def _assemble(

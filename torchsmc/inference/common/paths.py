@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 
 from torchsmc.core.base.precision import at_least_single, widen
 from torchsmc.core.base.tree import Tree, align, tree_map
-from torchsmc.core.distributions.densities import impute, into_support, log_density
+from torchsmc.core.distributions.densities import into_support, log_density
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch, make_batch
 from torchsmc.core.filtering.filter import Filter
@@ -132,7 +132,7 @@ class PathFilter(Filter):
 
     def complete(self, likelihood: Distribution, step: Step) -> Tensor:
         """The observation `[B, N, *]`, with draws in place of what is missing."""
-        return impute(likelihood, step.y, step.mask, step.shape, step.noise).to(step.y.dtype)  # type: ignore[arg-type]
+        return model_calls.complete(likelihood, step)
 
 
 class GivenPaths(Filter):
@@ -141,7 +141,7 @@ class GivenPaths(Filter):
     def propose(self, prior: Distribution, past: Tree, step: Step) -> tuple[Tensor, Tensor]:
         x = self._spread("x", step)
         check_state_shape(x, prior)
-        log_prior = model_calls.flag_invalid(log_density(prior, x), prior)
+        log_prior = log_density(prior, x)
         method = self.model.written_as("prior", past is None)
         return into_support(prior, x), audit(log_prior, method, step)
 

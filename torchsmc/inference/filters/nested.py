@@ -12,7 +12,7 @@ from torch.distributions import Categorical, Distribution, MultivariateNormal
 from torchsmc.core.base.tree import Tree, take, tree_map
 from torchsmc.core.distributions.densities import into_support, log_density
 from torchsmc.core.distributions.gaussian import ObservedGaussian, times
-from torchsmc.core.distributions.sampling import unexpand
+from torchsmc.core.distributions.parameters import unexpand
 from torchsmc.core.distributions.support import unwrap
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.filter import Filter
@@ -95,7 +95,9 @@ class _Entries:
 
     def __init__(self, outer: Filter, past: Tree, step: Step, copies: int) -> None:
         self.shape = (math.prod(step.shape), copies)
-        self.step = step.changed(shape=(step.shape[0], step.shape[1] * copies))
+        self.step = step.changed(
+            shape=(step.shape[0], step.shape[1] * copies), ledger=step.ledger.branch()
+        )
         self.past = tree_map(lambda leaf: leaf.repeat_interleave(copies, 1), past)
         self.prior = model_calls.prior_of(self.past, self.step)
         self.proposal = outer.proposal_of(self.prior, self.past, self.step)

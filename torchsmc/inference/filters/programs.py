@@ -15,8 +15,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.core.distributions.densities import log_density
-from torchsmc.core.distributions.support import invalid_parameters
-from torchsmc.core.filtering.model_calls import flag_invalid
+from torchsmc.core.distributions.parameters import invalid
 from torchsmc.core.interface.step import Step
 from torchsmc.core.interface.targets import FeynmanKac
 from torchsmc.core.stepping.checks import NumericalError
@@ -177,9 +176,8 @@ class _Replay:
 
     def _draw(self, distribution: Distribution, proposal: Distribution | None) -> Tensor:
         source = _checked(distribution if proposal is None else proposal)
-        site, invalid = f"draw {self.num_drawn}", invalid_parameters(source)
-        value = invalid if invalid is not None and invalid.isnan().any() else source.sample()
-        if value.isnan().any():
+        site, flags = f"draw {self.num_drawn}", invalid(source)
+        if (flags is not None and flags.any()) or (value := source.sample()).isnan().any():
             raise NumericalError(f"The program's {site} has NaN or out-of-range parameters.")
         if proposal is not None:
             self.gain += self._log_density(distribution, value, site)
@@ -190,14 +188,13 @@ class _Replay:
 
     def _log_density(self, distribution: Distribution, value: Any, site: str) -> float:
         shape = _checked(distribution).batch_shape + distribution.event_shape
-        if not isinstance(value, Tensor) or not value.is_floating_point():
-            value = torch.as_tensor(value, dtype=torch.get_default_dtype())
+        value = torch.as_tensor(value)
         if value.shape[max(value.dim() - len(shape), 0) :] != shape:
             raise ValueError(
                 f"The program's {site} has the shape {tuple(value.shape)}, "
                 f"which must end in that of its distribution, {tuple(shape)}."
             )
-        found = float(flag_invalid(log_density(distribution, value), distribution).sum())
+        found = float(log_density(distribution, value).sum())
         if not found < math.inf:
             raise NumericalError(f"The program's {site} has a log density of {found}.")
         return found

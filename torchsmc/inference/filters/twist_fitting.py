@@ -23,7 +23,7 @@ from torchsmc.core.filtering.model import StateSpaceModel
 from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.interface.result import Result
 from torchsmc.core.interface.step import Step
-from torchsmc.core.stepping.checks import step_settings
+from torchsmc.core.stepping.surroundings import step_settings
 from torchsmc.twists.per_step import given_past
 
 _POWERS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01, 0.0)

@@ -17,8 +17,9 @@ from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.interface.result import Result
 from torchsmc.core.interface.step import Step
 from torchsmc.core.interface.summaries import weighted_quantiles, weighted_sum
-from torchsmc.core.stepping.checks import NumericalError, step_settings
+from torchsmc.core.stepping.checks import NumericalError
 from torchsmc.core.stepping.settings import positive_int
+from torchsmc.core.stepping.surroundings import step_settings
 from torchsmc.inference.common.paths import (
     Path,
     PathDensity,
@@ -158,7 +159,7 @@ def transition_density(x: Tensor, x_next: Tensor, step: Step) -> Tensor:
     """log f(x_next | x) of a Markov model, where `x` is `[B, K, *]` and K need not be N."""
     step = step.changed(shape=(len(x), x.shape[1]))
     prior = model_calls.prior_of(x, step, x.shape[2:])
-    return model_calls.flag_invalid(log_density(prior, x_next), prior)
+    return log_density(prior, x_next)
 
 
 class _Remembering(PathFilter):

@@ -8,6 +8,7 @@ from torch.distributions import Distribution, Transform, constraints
 
 from torchsmc.core.base.precision import widen
 from torchsmc.core.distributions.support import bounded_support
+from torchsmc.core.stepping.surroundings import argument_checks
 from torchsmc.inference.common.priors import ParameterSpace
 
 
@@ -35,11 +36,8 @@ class ResolvedSpace(ParameterSpace):
         finite = position.isfinite().all(1)
         position = position.where(finite[:, None], 0)
         # Only torch's own checks know the support of a hand-made prior that declares none.
-        Distribution.set_default_validate_args(bounded_support(self.prior) is None)
-        try:
+        with argument_checks(bounded_support(self.prior) is None):
             theta, log_prior = self.constrain(position)
-        finally:
-            Distribution.set_default_validate_args(False)  # As the sweep has set it.
         resolved = self._is_resolved(theta.detach(), position.detach())
         return theta, log_prior.where(finite & resolved, -math.inf)
 

@@ -92,4 +92,7 @@ def _hand_up(candidates: Ledger, particles: Ledger, count: int) -> None:
         terms = getattr(candidates, name)
         getattr(particles, name).extend(split(term, count).sum(0) for term in terms)
     particles.learned_draw |= candidates.learned_draw
-    particles.discrete_draw |= candidates.discrete_draw
+    particles.sampled += candidates.sampled
+    for flags in candidates.faults:
+        whole = flags.dim() == 2 and flags.shape[1] > 1
+        particles.faults.append(split(flags, count).any(0) if whole else flags)

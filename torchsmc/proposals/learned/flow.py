@@ -7,7 +7,7 @@ import torch
 from torch import distributions as td
 
 from torchsmc.blocks.frame import Frame
-from torchsmc.core.base.private import argument_checks_enabled
+from torchsmc.core.base.private import set_validation_flag, validation_flag
 from torchsmc.core.base.tree import Tree
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.settings import positive_int
@@ -73,12 +73,12 @@ class FlowProposal(LearnedProposal):
 
 def _import_zuko() -> ModuleType:
     """zuko, whose import would otherwise turn torch's argument checks off for the whole process."""
-    checked = argument_checks_enabled()
+    checked = validation_flag()
     try:
         import zuko
     except ImportError as error:
         raise ImportError(
             'FlowProposal needs zuko. Install it with: pip install "torchsmc[flows]"'
         ) from error
-    td.Distribution.set_default_validate_args(checked)
+    set_validation_flag(checked)
     return zuko

@@ -1,0 +1,115 @@
+"""Finds the cause of a fault, by running the same sweep again with a check after every method."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsmc.core.base.noise import NoiseSource, random_state_restorer
+from torchsmc.core.base.private import next_node_number
+from torchsmc.core.base.tree import Tree, align, leaves, tree_map
+from torchsmc.core.interface.result import State
+from torchsmc.core.interface.step import Findings
+from torchsmc.core.stepping.checks import NumericalError
+from torchsmc.core.stepping.kernel import Carry, Kernel, Outputs
+from torchsmc.core.stepping.schedule import Schedule
+from torchsmc.core.sweeping.loop import Trail, run_loop
+from torchsmc.core.sweeping.watch import Watch, first_fault
+
+_EXACT_COUNTS = 2**24  # in float32
+_STEPS_TO_SEE_COUNTS = 4
+
+
+class Audit:
+    """Make it just before the sweep, so that it can repeat torch's random numbers too."""
+
+    def __init__(
+        self, kernel: Kernel, schedule: Schedule, state: State | None, noise: NoiseSource
+    ) -> None:
+        self._kernel, self._schedule, self._state, self._noise = kernel, schedule, state, noise
+        self._rewind = random_state_restorer(noise.device)
+
+    def checked(self, carry: Carry, increments: Tensor) -> Tensor:
+        """`increments`, unless the sweep gave NaN or +inf where that counts."""
+        shown = [
+            leaf for leaf in leaves(self._kernel.targets.view(carry.particles)) if leaf.numel()
+        ]
+        extremes = [leaf.detach().abs().amax() for leaf in shown if leaf.is_floating_point()]
+        highest, *sizes = torch.stack([increments.detach().amax(), *extremes]).tolist()
+        faulty = not highest < math.inf or any(map(math.isnan, sizes))
+        if faulty:  # What follows an impossible observation counts as little as a lost particle.
+            lost = (increments == -math.inf).cumsum(1) > 0
+            increments = increments.masked_fill(lost & ~(increments < math.inf), -math.inf)
+            counts = (carry.log_weights > -math.inf) & ~lost[:, -1:]
+            spoilt = [leaf.isnan() & align(counts, leaf) for leaf in shown]
+            faulty = any(flags.any() for flags in (~(increments < math.inf), *spoilt))
+        if faulty:
+            with torch.no_grad():
+                self._run_again(self._schedule, self._state)
+            places = (~(increments < math.inf)).nonzero().tolist()
+            where = f" at step {places[0][1]} of sequence {places[0][0]}" if places else ""
+            raise NumericalError(f"The particles or their weights became NaN or +inf{where}.")
+        if self._kernel.dtype != torch.float64 and max(sizes, default=0) > _EXACT_COUNTS:
+            self._look_for_rounded_counts()
+        return increments
+
+    def watch(self, carry: Carry, outputs: Outputs, trail: Trail) -> None:
+        """Look after the backward pass, if there can be one."""
+        if trail.stretches:
+            tensors = _named_tensors(carry, outputs)
+            self._names = list(tensors)
+            watch = Watch(trail, self._schedule.rows.active, self._kernel.targets, self._search)
+            watch.attach(list(tensors.values()), len(leaves(outputs)))
+
+    def _search(self, gradients: dict[int, Tensor]) -> str | None:
+        def cut(leaf: Tensor) -> Tensor:
+            return leaf.detach().requires_grad_(leaf.requires_grad)
+
+        schedule, state = self._schedule, self._state
+        with torch.enable_grad(), contextlib.suppress(NumericalError):
+            schedule = replace(schedule, rows=tree_map(cut, schedule.rows))
+            if state is not None:
+                state = State(*tree_map(cut, (state.particles, state.log_weights, state.t)))
+            first = next_node_number()
+            carry, outputs, findings = self._run_again(schedule, state)
+            tensors = _named_tensors(carry, outputs)
+            named = ((self._names[index], gradient) for index, gradient in gradients.items())
+            pairs = [(tensors[name], gradient) for name, gradient in named if name in tensors]
+            return first_fault(pairs, first, findings.places)
+        return None
+
+    def _look_for_rounded_counts(self) -> None:
+        rows = tree_map(lambda leaf: leaf[:_STEPS_TO_SEE_COUNTS], self._schedule.rows)
+        opening = replace(self._schedule, rows=rows, ends=len(rows.t) == len(self._schedule))
+        with torch.no_grad():
+            if self._run_again(opening, self._state)[2].draws_counts:
+                warnings.warn(
+                    f"The particles hold counts over {_EXACT_COUNTS:,}, which {self._kernel.dtype} "
+                    f"rounds. Give the data in float64, and the particles follow.",
+                    stacklevel=1,
+                )
+
+    def _run_again(self, schedule: Schedule, state: State | None) -> tuple[Carry, Tree, Findings]:
+        settings = replace(self._kernel.settings, compiled=False, recompute=False)
+        kernel = replace(self._kernel, settings=settings, audit=True, findings=Findings())
+        with self._same_random_numbers():
+            carry, outputs, _ = run_loop(kernel, schedule, state, self._noise)
+        return carry, outputs, kernel.findings
+
+    @contextlib.contextmanager
+    def _same_random_numbers(self) -> Iterator[None]:
+        resume = random_state_restorer(self._noise.device)
+        self._rewind()
+        try:
+            yield
+        finally:
+            resume()
+
+
+def _named_tensors(carry: Carry, outputs: Outputs) -> dict[tuple[str, int], Tensor]:
+    trees = outputs | {"": (carry.particles, carry.log_weights)}
+    return {(name, i): leaf for name in trees for i, leaf in enumerate(leaves(trees[name]))}
