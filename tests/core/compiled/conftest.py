@@ -1,7 +1,6 @@
 from collections import OrderedDict
 
 import pytest
-import torch
 
 from torchsmc.core.compiled import compile as compiling
 from torchsmc.core.compiled import run
@@ -13,9 +12,7 @@ def builds(monkeypatch):
     built = []
 
     def record(plan, step):
-        with monkeypatch.context() as patch:
-            patch.setattr(torch, "compile", lambda function, **options: function)
-            built.append(compiling._portable_loops(plan))
+        built.append(compiling._portable_loops(plan, compiled=False))
         return built[-1]
 
     monkeypatch.setattr(run, "_families", OrderedDict())

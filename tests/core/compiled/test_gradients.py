@@ -1,11 +1,16 @@
 """The compiled backward pass: zeros that meet infinities, and torch's other ways to call it."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch import nn
+from torch.autograd import forward_ad
 from torch.distributions import Normal
 
 import torchsmc
+from tests.oracles import Scalar
+from torchsmc.core.base.noise import NoiseSource
 from torchsmc.core.compiled import compile as compiling
 
 # Each is finite where u > 0, and has no finite value or slope at u = 0.
@@ -86,3 +91,43 @@ def test_a_finite_gradient_needs_no_careful_loop(builds, monkeypatch):
     model = Hazardous(HAZARDS["product"])
     model.safe = True
     gradients(model, torch.ones(2, 6, dtype=torch.float64), compiled=True)
+
+
+def per_sequence(smc, y):
+    return torch.autograd.grad(
+        smc(y).log_z, list(smc.parameters()), torch.eye(len(y)).to(y), is_grads_batched=True
+    )
+
+
+def mapped(smc, y):
+    log_z = smc(y).log_z
+    pull = partial(torch.autograd.grad, log_z, list(smc.parameters()), retain_graph=True)
+    return torch.func.vmap(pull)(torch.eye(len(y)).to(y))
+
+
+def jacobian(smc, y):
+    def log_z(parameters):
+        return torch.func.functional_call(smc, parameters, (y,)).log_z
+
+    return torch.func.jacrev(log_z)(dict(smc.named_parameters()))
+
+
+def tangent(smc, y):
+    with torch.no_grad(), forward_ad.dual_level():
+        dual = forward_ad.make_dual(smc.model.a.detach(), torch.ones(()).to(y))
+        log_z = torch.func.functional_call(smc, {"model.a": dual}, (y,)).log_z
+        return forward_ad.unpack_dual(log_z).tangent
+
+
+@pytest.mark.parametrize("job", [per_sequence, mapped, jacobian, tangent])
+def test_other_ways_to_differentiate(job, builds, monkeypatch, recwarn):
+    monkeypatch.setattr(NoiseSource, "keep_blocks", lambda self: None)  # It must draw again.
+    smc = torchsmc.SMC(Scalar(), num_particles=2**16).double()
+    y, found = torch.randn(2, 4, dtype=torch.float64), []
+    for _ in range(2):
+        torch.manual_seed(3)
+        found.append(job(smc, y))
+        smc.compile()
+    torch.testing.assert_close(*found)
+    declined = [w for w in recwarn if "runs eagerly, because it is called under" in str(w.message)]
+    assert (len(builds), len(declined)) == ((1, 0) if job in (per_sequence, mapped) else (0, 1))

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import random
 import warnings
 
 import pytest
@@ -149,19 +148,11 @@ def test_an_untraceable_model_warns_once_and_runs_eagerly(model, reason, builds)
     torch.testing.assert_close(compiled.state_dict(), eager.state_dict())
 
 
-def test_pythons_random_numbers_are_not_baked_in(builds):
-    smc = layer(with_mean(lambda x, step: x + random.random())())
-    smc.compile()
-    random.seed(0)
-    with pytest.warns(UserWarning, match="differ from the eager"):
-        smc(Y2)
-
-
 def test_a_number_that_keeps_changing_stops_the_compiling(builds, monkeypatch):
     monkeypatch.setattr(run, "_MOST_VARIANTS", 2)
     smc = layer(Tunable())
     smc.compile()
-    with pytest.warns(UserWarning, match="keeps changing"):
+    with pytest.warns(UserWarning, match="`offset` keeps changing"):
         for smc.model.offset in (0.1, 0.2, 0.3, 0.4):
             smc(Y2)
     assert len(builds) == 2

@@ -1,6 +1,7 @@
 """Small operations rewritten as elementwise work, which the compiler can fuse.
 
-Left alone, each would be a call into ATen that costs more than all of its arithmetic.
+Left alone, each would be a call into ATen that costs more than all of its arithmetic, or would
+get a formula from the compiler that loses its precision.
 """
 
 from collections.abc import Callable
@@ -84,7 +85,51 @@ def _tanh(values: Tensor) -> Any:
     return series.where(square < 0.04, 1 - 2 / ((2 * values).exp() + 1))
 
 
+def _expm1(values: Tensor) -> Tensor:
+    """Kahan's form, in which the rounding of the exponential cancels."""
+    wide = _widened(values)
+    power = wide.exp()
+    near = ((power - 1) * (wide / power.log())).where(power != 1, wide)
+    return near.where(wide.abs() < 1, power - 1).to(values.dtype)
+
+
+def _atanh(values: Tensor) -> Tensor:
+    wide = _widened(values)
+    return ((wide.log1p() - (-wide).log1p()) / 2).to(values.dtype)
+
+
+def _acosh(values: Tensor) -> Tensor:
+    """Without squaring, which overflows."""
+    excess = _widened(values) - 1
+    return (excess + excess.sqrt() * (excess + 2).sqrt()).log1p().to(values.dtype)
+
+
+def _erf(values: Tensor) -> Tensor:
+    """In float32, the library's has an absolute error of 10⁻⁷ however small the result."""
+    return torch.ops.prims.erf(values.double()).to(values.dtype)  # type: ignore[no-any-return]
+
+
+def _remainder(values: Tensor, divisor: Tensor | float) -> Tensor:
+    """`fmod` is exact, where subtracting a multiple of the divisor is not."""
+    rest = torch.fmod(values, divisor)
+    return (rest + divisor).where((rest != 0) & ((rest < 0) != (divisor < 0)), rest)
+
+
+def _widened(values: Tensor) -> Tensor:
+    return values.to(torch.promote_types(values.dtype, torch.float32))
+
+
+#: The compiler's own vector code for these is exp(x) - 1 and the like.
+PRECISE: dict[Any, Callable[..., Any]] = {
+    aten.expm1.default: _expm1,
+    aten.atanh.default: _atanh,
+    aten.acosh.default: _acosh,
+    aten.erf.default: _erf,
+    aten.remainder.Tensor: _remainder,
+    aten.remainder.Scalar: _remainder,
+}
 DECOMPOSITIONS: dict[Any, Callable[..., Any]] = {
+    **PRECISE,
     aten.cumsum.default: _cumsum,
     aten.searchsorted.Tensor: _searchsorted,
     aten.bmm.default: _bmm,

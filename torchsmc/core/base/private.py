@@ -7,15 +7,16 @@ import ast
 import math
 import re
 import types
-import warnings
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache, partial
 from typing import Any
 
 import torch
-from torch import Tensor, fx
+from torch import Tensor, fx, nn
+from torch.autograd import forward_ad
 from torch.distributions import Distribution
+from torch.utils._python_dispatch import TorchDispatchMode, _pop_mode, _push_mode
 
 from torchsmc.core.base.decompositions import DECOMPOSITIONS
 
@@ -65,17 +66,109 @@ def writes_in_place(operator: Any) -> bool:
     return bool(operator._schema.is_mutable)
 
 
-def intercept_operations(handler: Callable[..., Any]) -> AbstractContextManager[Any]:
-    """Within the context, `handler(operator, args, kwargs)` runs each ATen operation."""
-    from torch.utils._python_dispatch import TorchDispatchMode
+#: Where a module keeps the attributes that are not in its `__dict__`.
+MODULE_STORES = "_parameters", "_buffers", "_modules"
 
-    class Intercept(TorchDispatchMode):
-        def __torch_dispatch__(
-            self, operator: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
-        ) -> Any:
-            return handler(operator, args, kwargs or {})
 
-    return Intercept()
+def module_attribute(module: nn.Module, name: str, default: Any) -> Any:
+    """A parameter, a buffer or a child."""
+    stores = module.__dict__
+    for store in MODULE_STORES:
+        if name in stores.get(store, ()):
+            return stores[store][name]
+    return default
+
+
+def active_transform() -> str | None:
+    """The differentiation or batching now under way that only torch's own operators obey."""
+    if torch._C._are_functorch_transforms_active():
+        return "a torch.func transform"
+    return "forward-mode differentiation" if forward_ad._current_level >= 0 else None
+
+
+def is_batched(tensor: Tensor) -> bool:
+    """Whether the tensor stands for many, as under `vmap` or `is_grads_batched`."""
+    functorch = torch._C._functorch
+    return functorch.is_legacy_batchedtensor(tensor) or functorch.is_batchedtensor(tensor)
+
+
+def allowing_random_draws() -> AbstractContextManager[Any]:
+    """`is_grads_batched` forbids random operations, even those that only repeat earlier ones."""
+    key: Any = torch._C._parse_dispatch_key("VmapMode")
+    return torch._C._ExcludeDispatchKeyGuard(torch._C.DispatchKeySet(key))
+
+
+def assert_later(condition: Tensor) -> None:
+    """Raise unless the condition holds, by an operation that a graph can keep."""
+    torch._assert_async(condition)
+
+
+def argument_names(operator: Any) -> list[str]:
+    """Those of an ATen operator, in order."""
+    return [argument.name for argument in operator._schema.arguments]
+
+
+def written_arguments(operator: Any) -> list[str]:
+    """The names of the arguments that an ATen operator changes."""
+    return [a.name for a in operator._schema.arguments if a.alias_info and a.alias_info.is_write]
+
+
+@cache
+def with_generator(operator: Any) -> Any:
+    """The overload of a random ATen operator that takes a generator, if there is one."""
+    wanted, packet = {*argument_names(operator), "generator"}, operator.overloadpacket
+    kinds = {a.name: a.type for a in operator._schema.arguments}
+    for other in (operator, *(getattr(packet, name) for name in packet.overloads())):
+        alike = all(kinds.get(a.name, a.type) == a.type for a in other._schema.arguments)
+        if alike and set(argument_names(other)) == wanted:
+            return other
+    return None
+
+
+def without_mutation(function: Callable[..., list[Tensor]], inputs: list[Tensor]) -> list[Tensor]:
+    """`function(inputs)`, with a pure operation in the place of each that writes to its argument.
+
+    `torch.func.functionalize` would also swap some operators for formulas that are less exact.
+    """
+    wrapped = [torch._to_functional_tensor(tensor) for tensor in inputs]
+    torch._enable_functionalization(reapply_views=True)
+    try:
+        results = function(wrapped)
+        for result in results:
+            torch._sync(result)
+    finally:
+        torch._disable_functionalization()
+    return [torch._from_functional_tensor(result) for result in results]
+
+
+class _Intercept(TorchDispatchMode):
+    def __init__(self, handler: Callable[..., Any]) -> None:
+        super().__init__()
+        self._handler = handler
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # It would import the compiler.
+
+    def __torch_dispatch__(
+        self, operator: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        has_kernel = partial(torch._C._dispatch_has_kernel_for_dispatch_key, operator.name())
+        composite = torch._C.DispatchKey.CompositeImplicitAutograd
+        if operator.namespace == "aten" and has_kernel(composite) and not has_kernel("CPU"):
+            with intercept_operations(self._handler):  # Inference mode leaves these whole.
+                return operator._op_dk(composite, *args, **(kwargs or {}))
+        return self._handler(operator, args, kwargs or {})
+
+
+@contextmanager
+def intercept_operations(handler: Callable[..., Any]) -> Iterator[None]:
+    """Within the context, `handler(operator, args, kwargs)` runs this thread's ATen operations."""
+    _push_mode(_Intercept(handler))  # Entering the mode would also set flags that threads share.
+    try:
+        yield
+    finally:
+        _pop_mode()
 
 
 def compiler_settings(threads: int) -> AbstractContextManager[Any]:
@@ -110,7 +203,8 @@ class _Generated(BaseException):
 def generate_code(module: fx.GraphModule, inputs: list[Tensor]) -> tuple[str, dict[str, str]]:
     """Inductor's Python function for the graph, and by name the C++ of each kernel that it calls.
 
-    The C++ function of kernel `name` is `name_body`.
+    The C++ function of kernel `name` is `name_body`. This patches torch, so it is for a process
+    that does nothing else.
     """
     from unittest import mock
 
@@ -130,7 +224,6 @@ def generate_code(module: fx.GraphModule, inputs: list[Tensor]) -> tuple[str, di
         with (
             mock.patch.object(GraphLowering, "compile_to_module", stop),
             functorch_config.patch(enable_autograd_cache=False),
-            warnings.catch_warnings(action="ignore"),  # They are about Inductor's own code.
         ):
             table = select_decomp_table() | DECOMPOSITIONS
             compile_fx(fx.GraphModule(module, module.graph), examples, decompositions=table)

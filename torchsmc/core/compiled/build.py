@@ -7,8 +7,7 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -16,6 +15,7 @@ from pathlib import Path
 import torch
 
 from torchsmc.core.base import decompositions, private
+from torchsmc.core.compiled import worker
 from torchsmc.core.tracing.graphs import Stage
 
 _HERE = Path(__file__).parent
@@ -36,17 +36,10 @@ def build(stages: Sequence[Stage], threads: int) -> tuple[ctypes.CDLL, list[Buil
     entries = [_entry(recipe + text) for text in ("", *(stage.text for stage in stages))]
     loaded = [_load(entry) for entry in entries]
     if None in loaded:
-        with private.compiler_settings(threads), ThreadPoolExecutor() as pool:
-            # The C++ compiler works on one stage while the next is generated, the largest first.
-            jobs = {
-                entry: _start(stage, pool)
-                for entry, stage, found in [*zip(entries, [None, *stages], loaded, strict=True)][
-                    ::-1
-                ]
-                if found is None
-            }
-            for entry, (wait, wrapper) in jobs.items():
-                _store(entry, wait(), wrapper)
+        wanted = zip(entries, [None, *stages], loaded, strict=True)
+        missing = {entry: stage for entry, stage, found in wanted if found is None}
+        for entry, made in zip(missing, worker.make([*missing.values()], threads), strict=True):
+            _store(entry, *made)
         loaded = [_load(entry) for entry in entries]
     (driver, _), *parts = filter(None, loaded)
     return driver, [Built(stage, *part) for stage, part in zip(stages, parts, strict=True)]
@@ -56,19 +49,6 @@ def compiler() -> str | None:
     """The path of the C++ compiler, if there is one."""
     names = [os.environ["CXX"]] if "CXX" in os.environ else ["g++", "clang++", "cl"]
     return next(filter(None, map(shutil.which, names)), None)
-
-
-def _start(stage: Stage | None, pool: ThreadPoolExecutor) -> tuple[Callable[[], str], str]:
-    """Begin to compile a stage, or else the driver. All of a stage's kernels share one file."""
-    if stage is None:
-        return private.compile_library((_HERE / "driver.cpp").read_text(), pool.submit), ""
-    wrapper, kernels = private.generate_code(stage.module, list(stage.inputs.values()))
-    pieces = [(_HERE / "launch.cpp").read_text(), *kernels.values()]
-    pieces += [
-        f'extern "C" Word {name}(const Word* words, Word) {{ return launch({name}_body, words); }}'
-        for name in kernels
-    ]
-    return private.compile_library("\n".join(pieces), pool.submit), wrapper
 
 
 def _entry(recipe: str) -> Path:

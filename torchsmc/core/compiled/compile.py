@@ -1,13 +1,13 @@
 """From a step to a checked program: trace it, then build loops or borrow larger ones."""
 
 import contextlib
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import cache
 
 import torch
 from torch import Tensor
 
-from torchsmc.core.base.noise import random_state_restorer
+from torchsmc.core.base.tree import tree_map
 from torchsmc.core.compiled.build import build, compiler
 from torchsmc.core.compiled.native import NativeScan
 from torchsmc.core.compiled.program import Loops, Program, as_saved
@@ -18,11 +18,13 @@ from torchsmc.core.stepping.kernel import Carry, Kernel
 from torchsmc.core.stepping.schedule import Row
 from torchsmc.core.tracing import draws
 from torchsmc.core.tracing.careful import careful
-from torchsmc.core.tracing.errors import ChangesAttributes, Untraceable
+from torchsmc.core.tracing.errors import ChangesAttributes, StepFailed, Untraceable
 from torchsmc.core.tracing.fingerprint import Fingerprint
 from torchsmc.core.tracing.flat import FlatStep
 from torchsmc.core.tracing.graphs import Stage
 from torchsmc.core.tracing.plan import Plan, make_plan
+from torchsmc.core.tracing.reads import Reads
+from torchsmc.core.tracing.trial import Trial
 
 # Under this many elements in a step's largest tensor, threads cost more than they save.
 _THREADED_FROM = 32_768
@@ -31,69 +33,70 @@ _THREADED_FROM = 32_768
 def compile_step(
     kernel: Kernel,
     carry: Carry,
-    row: Row,
-    fingerprint: Fingerprint,
+    rows: Row,
+    reads: Reads,
     hosts: Sequence[Loops],
     warn: Callable[[str], None],
-) -> Program:
-    """A program for this step. It runs on the first of `hosts` that gives the right results."""
-    device = row.t.device
+) -> tuple[Fingerprint, Program]:
+    """A program for this step, and what it depends on. `reads` learns what the step reads.
+
+    The program runs on the first of `hosts` that gives the right results.
+    """
+    device = rows.t.device
     if device.type == "cpu" and compiler() is None:
         raise Untraceable("no C++ compiler was found")
-    with _without_side_effects(fingerprint.tensors, device):
-        step = FlatStep(kernel, carry, row, fingerprint.tensors)
-        _check_unchanged(kernel, fingerprint, ())
+    first, last = (tree_map(lambda leaf: leaf[index], rows) for index in (0, -1))  # noqa: B023
+    with Trial(device) as trial:
+        step = FlatStep(kernel, carry, first, trial)
+        with reads.watching():
+            step.rehearse()
+            step.rehearse()  # The first run may have filled a cache.
+        fingerprint = Fingerprint(kernel.targets, kernel.settings, reads=reads)
+        kept = list(map(trial.varies, fingerprint.tensors))
+        step.hold(fingerprint.tensors)
+        _check_unchanged(kernel, fingerprint, kept, ())
         plan = make_plan(step)
-        _check_unchanged(kernel, fingerprint, plan.tensors_used)
-
-        def checked(loops: Loops) -> Program:
-            program = Program(plan, loops)
-            verify(program, step, device)
-            return program
-
-        for host in hosts:
-            with contextlib.suppress(Untraceable):
-                if _fits(plan, host):
-                    return checked(host)
-        if device.type != "cpu":
-            return checked(_portable_loops(plan))
-        try:
-            return checked(_native_loops(plan, step))
-        except Exception as error:
-            program = checked(_portable_loops(plan))
-            warn(
-                f"runs a slower loop over torch.compile, because its native loop failed: {error!r}"
-            )
-            return program
+        _check_unchanged(kernel, fingerprint, kept, plan.tensors_used)
+        other = last if len(rows.t) > 1 else first._replace(t=first.t + 1)
+        return fingerprint, _place(plan, step, other, hosts, warn)
 
 
-@contextlib.contextmanager
-def _without_side_effects(tensors: list[Tensor], device: torch.device) -> Iterator[None]:
-    """Trial steps must leave the random state and the modules' buffers as they were."""
-    rewind = random_state_restorer(device)
-    buffers = [(tensor, tensor.clone()) for tensor in tensors if not tensor.requires_grad]
-    casts = torch.is_autocast_cache_enabled()
-    torch.set_autocast_cache_enabled(False)  # A cached cast would hide its parameter.
+def _place(
+    plan: Plan, step: FlatStep, other: Row, hosts: Sequence[Loops], warn: Callable[[str], None]
+) -> Program:
+    def checked(loops: Loops) -> Program:
+        program = Program(plan, loops)
+        verify(program, step, other)
+        return program
+
+    for host in hosts:
+        with contextlib.suppress(Untraceable, StepFailed):
+            if _fits(plan, host):
+                return checked(host)
+    if other.t.device.type != "cpu":
+        return checked(_portable_loops(plan))
     try:
-        yield
-    finally:
-        rewind()
-        torch.set_autocast_cache_enabled(casts)
-        changed = [(now, old) for now, old in buffers if not ((now == old) | (old != old)).all()]
-        for now, old in changed:
-            now.data.copy_(old)
-    if changed:
-        raise Untraceable("a step changes a buffer in place, as batch normalization does")
+        return checked(_native_loops(plan, step))
+    except Exception as error:
+        # If the graphs themselves are wrong, no other compiler will do better.
+        checked(_portable_loops(plan, compiled=False))
+        program = checked(_portable_loops(plan))
+        warn(f"runs a slower loop over torch.compile, because its native loop failed: {error!r}")
+        return program
 
 
-def _check_unchanged(kernel: Kernel, before: Fingerprint, read: Container[str]) -> None:
-    """A step may put a tensor aside on its modules, unless a later step would `read` it."""
-    after = Fingerprint(kernel.targets, kernel.settings)
-    replaced = any(
-        old is not new and f"fixed/own{index}" in read
-        for index, (old, new) in enumerate(zip(before.tensors, after.tensors, strict=False))
-    )
-    if replaced or before.structure != after.structure or before.numbers != after.numbers:
+def _check_unchanged(
+    kernel: Kernel, before: Fingerprint, kept: list[bool], read: Container[str]
+) -> None:
+    """A step may put a tensor aside on its modules, unless a later step would `read` it.
+
+    `kept` says which of the tensors an earlier trial made of its own particles or data.
+    """
+    now = before.check(kernel.targets, kernel.settings)
+    if now is None or any(
+        (old is not new or kept[index]) and f"fixed/own{index}" in read
+        for index, (old, new) in enumerate(zip(before.tensors, now, strict=True))
+    ):
         raise ChangesAttributes
 
 
@@ -104,9 +107,10 @@ def _forward_stages(plan: Plan) -> tuple[list[Stage], str | None]:
     )
 
 
-def _portable_loops(plan: Plan) -> Loops:
-    backward = None if plan.backward is None else PortableScan([plan.backward], None)
-    return Loops(PortableScan(*_forward_stages(plan)), backward, cache(lambda: _careful_loop(plan)))
+def _portable_loops(plan: Plan, *, compiled: bool = True) -> Loops:
+    forward = PortableScan(*_forward_stages(plan), compiled=compiled)
+    backward = PortableScan([plan.backward], None, compiled=compiled) if plan.backward else None
+    return Loops(forward, backward, cache(lambda: _careful_loop(plan)))
 
 
 def _careful_loop(plan: Plan, native: NativeScan | None = None) -> Scan:

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from torchsmc.core.base.noise import NoiseSource, Slot
+from torchsmc.core.base.private import is_batched
+from torchsmc.core.compiled.batched import one_by_one
 from torchsmc.core.compiled.scan import Scan, with_role
 from torchsmc.core.stepping.recompute import refuse_second_derivatives
 from torchsmc.core.tracing import draws
@@ -73,8 +75,6 @@ class Program:
             template = plan.select.outputs[ANCESTORS]
             values[ANCESTORS] = _zeros(template, stretch)
         results = self._scan(self.loops.forward, plan.forward.outputs, values, stretch, False)
-        if results.get(FAULTS):
-            raise StepFailed
         return {name: results[name] for name in self.result_names}, as_saved(results) | fixed
 
     def backward(self, inputs: Named, saved: Named, incoming: Named, stretch: Stretch) -> Named:
@@ -165,6 +165,8 @@ class Program:
                     )
                 scan.run(chunk, last - first, reverse=reverse)
             results = scan.results() | outputs
+        if any(with_role(FAULTS, results).values()):
+            raise StepFailed("An index was out of range, or another operation refused its input.")
         return {
             n: crop(results[n], template.shape) for n, template in wanted.items() if n in results
         }
@@ -214,12 +216,18 @@ class _Steps(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivatives()
         program, tensors, count = ctx.program, ctx.saved_tensors, len(ctx.names)
+        inputs = dict(zip(ctx.names, tensors[:count], strict=True))
+        saved = dict(zip(ctx.saved_names, tensors[count:], strict=True))
+        sources = {gradient_name(name): tensor for name, tensor in inputs.items()}
+
+        def pull(incoming: Named) -> Named:
+            with torch.autocast(ctx.stretch.noise.device.type, enabled=False):
+                return program.backward(inputs, saved, incoming, ctx.stretch)
+
         incoming = dict(zip(map(gradient_name, program.result_names), gradients, strict=True))
-        with torch.autocast(ctx.stretch.noise.device.type, enabled=False):
-            found = program.backward(
-                dict(zip(ctx.names, tensors[:count], strict=True)),
-                dict(zip(ctx.saved_names, tensors[count:], strict=True)),
-                incoming,
-                ctx.stretch,
-            )
-        return None, None, None, *(found.get(gradient_name(name)) for name in ctx.names)
+        if any(map(is_batched, gradients)):
+            reached = program.plan.backward.outputs | program.plan.after.outputs
+            found = one_by_one(pull, incoming, {n: x for n, x in sources.items() if n in reached})
+        else:
+            found = pull(incoming)
+        return None, None, None, *map(found.get, sources)

@@ -1,21 +1,22 @@
 """Runs a stretch of steps on the compiled path, and decides when to compile."""
 
 import contextlib
+import threading
 import warnings
 import weakref
 from collections import OrderedDict
 from collections.abc import Hashable
-from dataclasses import replace
-from functools import partial
-from typing import Any, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchsmc.core.base.noise import NoiseSource, random_state_restorer
+from torchsmc.core.base.private import active_transform
 from torchsmc.core.base.tree import Tree, leaves, rebuild, tree_map
 from torchsmc.core.compiled.compile import compile_step
-from torchsmc.core.compiled.program import Program, Stretch
+from torchsmc.core.compiled.program import Loops, Program, Stretch
 from torchsmc.core.compiled.scan import with_role
 from torchsmc.core.stepping.kernel import Carry, Kernel, Outputs
 from torchsmc.core.stepping.schedule import Row, Schedule
@@ -23,19 +24,30 @@ from torchsmc.core.tracing.errors import ChangesAttributes, StepFailed, Untracea
 from torchsmc.core.tracing.fingerprint import Fingerprint
 from torchsmc.core.tracing.flat import name_all
 from torchsmc.core.tracing.padding import pad
+from torchsmc.core.tracing.reads import Reads
 
 _MOST_FAMILIES = 64
 _MOST_VARIANTS = 16
+_MOST_ENTRIES = 256
 # A program serves batches down to this fraction of its own, and any at all while it is small.
 _LEAST_OCCUPANCY = 1 / 8
 _SMALL_BATCH_PARTICLES = 2048
 
 
-# A family's steps differ only in Python numbers. For each set of those and each batch size, it
-# holds a program, or the reason why there is none.
-_Sizes: TypeAlias = dict[int, Program | str]
-_families: OrderedDict[Hashable, dict[Hashable, _Sizes]] = OrderedDict()
-_changing: weakref.WeakKeyDictionary[nn.Module, set[Hashable]] = weakref.WeakKeyDictionary()
+@dataclass(frozen=True, eq=False)
+class _Entry:
+    """A program, or the reason why there is none, for as long as its guards hold."""
+
+    fingerprint: Fingerprint
+    batch_size: int
+    program: Program | str
+
+
+# A family's steps have the same classes and shapes. Its latest entry comes first.
+_families: OrderedDict[Hashable, list[_Entry]] = OrderedDict()
+_lock = threading.Lock()  # for the table alone, so that no thread waits while another compiles
+# Steps that no guard can describe, with the reason, by their model and then by its other parts.
+_refused: weakref.WeakKeyDictionary[nn.Module, dict[Hashable, str]] = weakref.WeakKeyDictionary()
 _warned: weakref.WeakKeyDictionary[nn.Module, set[str]] = weakref.WeakKeyDictionary()
 
 
@@ -49,110 +61,153 @@ def run_compiled(
         everyone = rows.t.new_ones(stop - start, kernel.batch_size, dtype=torch.bool)
         rows = rows._replace(active=everyone, active_next=everyone)
     try:
-        program, fingerprint = _settled_program(kernel, carry, rows)
+        program, tensors = _program_for(kernel, carry, rows)
     except Untraceable as reason:
         _warn_once(kernel, f"runs eagerly, because {reason}")
         return None
+    except StepFailed:
+        return None
 
-    own = name_all("fixed/own", fingerprint.tensors)
+    own = name_all("fixed/own", tensors)
     inputs = name_all("carry/", leaves(carry)) | name_all("row/data", leaves(rows))
     inputs |= {name: own[name] for name in program.plan.tensors_used}
-    rewind = random_state_restorer(noise.device)
+    rewind = random_state_restorer(noise.device) if program.plan.recipes else None
     try:
         with torch.autocast(noise.device.type, enabled=False):
             results = program(inputs, Stretch(start, stop, noise))
-    except StepFailed:
-        rewind()
+    except (StepFailed, RuntimeError, IndexError, ValueError):
+        # The eager steps raise the error in their own words, or the model catches it.
+        if rewind is not None:
+            rewind()
         return None
     outputs = rebuild(program.plan.layout, with_role("out/", results).values())
     return rebuild(carry, with_role("carry/", results).values()), outputs
 
 
-def _settled_program(kernel: Kernel, carry: Carry, rows: Row) -> tuple[Program, Fingerprint]:
-    """A step may fill a cache on its modules once. If it changes them again, it stays eager."""
-    refused = _changing.setdefault(_owner(kernel), set())
-    parts = tuple(map(id, kernel.targets.children()))
-    attributes = {module: dict(vars(module)) for module in kernel.targets.modules()}
-    for _ in range(0 if parts in refused else 2):
-        fingerprint = Fingerprint(kernel.targets, kernel.settings)
-        with contextlib.suppress(ChangesAttributes):
-            return _program_for(kernel, carry, rows, fingerprint), fingerprint
-    refused.add(parts)
-    for module, before_trials in attributes.items():
-        vars(module).clear()
-        vars(module).update(before_trials)
-    raise ChangesAttributes
+def _program_for(kernel: Kernel, carry: Carry, rows: Row) -> tuple[Program, list[Tensor]]:
+    """The program whose guards hold, and the modules' tensors."""
+    if transform := active_transform():
+        raise Untraceable(f"it is called under {transform}")
+    family, roots = _family(kernel, carry, rows), (kernel.targets, kernel.settings)
+    for index, entry in enumerate(tuple(family)):
+        if entry.batch_size == kernel.batch_size:
+            tensors = entry.fingerprint.check(*roots)
+            if tensors is not None:
+                if index:
+                    _put_first(family, entry)
+                break
+    else:
+        entry, tensors = _add_entry(kernel, carry, rows, family)
+    if isinstance(entry.program, str):
+        raise Untraceable(entry.program)
+    return entry.program, tensors
 
 
-def _program_for(kernel: Kernel, carry: Carry, rows: Row, fingerprint: Fingerprint) -> Program:
+def _family(kernel: Kernel, carry: Carry, rows: Row) -> list[_Entry]:
     device = rows.t.device
     key = (
-        fingerprint.structure,
+        tuple(type(part).__qualname__ for part in (kernel.targets, *kernel.targets.children())),
         (kernel.dtype, kernel.history, kernel.settings.num_particles, device),
-        (torch.is_grad_enabled(), torch.get_num_threads()),
+        (torch.is_grad_enabled(), torch.get_num_threads(), torch.get_default_dtype()),
         torch.is_autocast_enabled(device.type) and torch.get_autocast_dtype(device.type),
         _describe(carry, 1),
         _describe(rows, 2),
     )
-    family = _families.setdefault(key, {})
-    _families.move_to_end(key)
-    if len(_families) > _MOST_FAMILIES:
-        _families.popitem(last=False)
-    if fingerprint.numbers not in family and len(family) >= _MOST_VARIANTS:
-        raise Untraceable("a Python number in its modules keeps changing; hold it in a buffer")
-
-    by_size = family.setdefault(fingerprint.numbers, {})
-    if kernel.batch_size not in by_size:
-        row = tree_map(lambda leaf: leaf[0], rows)
-        by_size[kernel.batch_size] = _compile(kernel, carry, row, fingerprint, by_size)
-    program = by_size[kernel.batch_size]
-    if isinstance(program, str):
-        raise Untraceable(program)
-    return program
+    with _lock:
+        family = _families.setdefault(key, [])
+        _families.move_to_end(key)
+        if len(_families) > _MOST_FAMILIES:
+            _families.popitem(last=False)
+    return family
 
 
-def _compile(
-    kernel: Kernel,
-    carry: Carry,
-    row: Row,
-    fingerprint: Fingerprint,
-    by_size: _Sizes,
-) -> Program | str:
-    """A program, or the reason why there is none."""
-    size = kernel.batch_size
+def _put_first(family: list[_Entry], entry: _Entry) -> None:
+    with _lock:
+        family[:] = [entry, *(other for other in family if other is not entry)][:_MOST_ENTRIES]
+
+
+def _add_entry(
+    kernel: Kernel, carry: Carry, rows: Row, family: list[_Entry]
+) -> tuple[_Entry, list[Tensor]]:
+    size, roots = kernel.batch_size, (kernel.targets, kernel.settings)
+    if reason := _refused.get(_owner(kernel), {}).get(_parts(kernel)):
+        raise Untraceable(reason)
+    _refuse_restless_data(kernel, family)
+    known = {
+        entry.batch_size: entry.program
+        for entry in tuple(family)
+        if isinstance(entry.program, Program) and entry.fingerprint.check(*roots) is not None
+    }
     roomy = max(size / _LEAST_OCCUPANCY, _SMALL_BATCH_PARTICLES / kernel.settings.num_particles)
-    known = {other: p for other, p in sorted(by_size.items()) if isinstance(p, Program)}
-    hosts = [p.loops for other, p in known.items() if size < other <= roomy]
+    hosts = [known[other].loops for other in sorted(known) if size < other <= roomy]
     capacity = 1 << (size - 1).bit_length()
     if not hosts and capacity > size and any(size / 2 < other < size for other in known):
         # Batches are growing by small steps, so make room for the next ones too.
-        carry_, row_ = tree_map(partial(_grow, size=capacity), (carry, row))
-        larger = _compile(replace(kernel, batch_size=capacity), carry_, row_, fingerprint, {})
-        by_size[capacity] = larger
-        hosts = [] if isinstance(larger, str) else [larger.loops]
-    notes: list[str] = []
+        grown = _grow(carry, 0, capacity), _grow(rows, 1, capacity)
+        with contextlib.suppress(StepFailed):
+            larger, _ = _compile(replace(kernel, batch_size=capacity), *grown, [])
+            _put_first(family, larger)
+            hosts = [] if isinstance(larger.program, str) else [larger.program.loops]
+    entry, tensors = _compile(kernel, carry, rows, hosts)
+    _put_first(family, entry)
+    return entry, tensors
+
+
+def _refuse_restless_data(kernel: Kernel, family: list[_Entry]) -> None:
+    """Stop compiling for a number that is new at every call."""
+    alike = [
+        (name, entry.program)
+        for entry in tuple(family)
+        if entry.batch_size == kernel.batch_size
+        and (name := entry.fingerprint.changed_data(kernel.targets, kernel.settings))
+    ]
+    if len(alike) >= _MOST_VARIANTS:
+        name, program = alike[0]
+        restless = f"the Python value `{name}` keeps changing; hold it in a buffer"
+        raise Untraceable(program if isinstance(program, str) else restless)
+
+
+def _compile(
+    kernel: Kernel, carry: Carry, rows: Row, hosts: list[Loops]
+) -> tuple[_Entry, list[Tensor]]:
+    reads, notes = Reads(kernel.targets.modules()), list[str]()
+    program: Program | str
     try:
-        with warnings.catch_warnings():
-            # The compiler's own imports use parts of torch that are deprecated.
-            warnings.filterwarnings("ignore", category=DeprecationWarning, module=r"torch\.")
-            program = compile_step(kernel, carry, row, fingerprint, hosts, notes.append)
-    except ChangesAttributes:
+        fingerprint, program = compile_step(kernel, carry, rows, reads, hosts, notes.append)
+    except StepFailed:  # These data are at fault, and the next may be fine.
+        reads.undo()
         raise
-    except Untraceable as reason:
-        return str(reason)
     except Exception as error:  # If the fault is the model's own, the eager path raises it.
-        return f"compiling it raised {type(error).__name__}: {str(error).strip()[:300]}"
+        reads.undo()
+        raised = f"compiling it raised {type(error).__name__}: {str(error).strip()[:300]}"
+        program = str(error) if isinstance(error, Untraceable) else raised
+        try:
+            if isinstance(error, ChangesAttributes):
+                raise
+            fingerprint = Fingerprint(kernel.targets, kernel.settings, reads=reads)
+        except Untraceable:
+            _refused.setdefault(_owner(kernel), {})[_parts(kernel)] = program
+            raise Untraceable(program) from None
     for note in notes:
         _warn_once(kernel, note)
-    return program
+    # The table must not keep the first model's tensors, and their graphs, alive.
+    tensors, fingerprint.tensors = fingerprint.tensors, []
+    return _Entry(fingerprint, kernel.batch_size, program), tensors
+
+
+def _parts(kernel: Kernel) -> Hashable:
+    return tuple((id(part), part.training) for part in kernel.targets.children())
 
 
 def _is_large(kernel: Kernel) -> bool:
     return kernel.settings.num_particles > _SMALL_BATCH_PARTICLES
 
 
-def _grow(leaf: torch.Tensor, size: int) -> torch.Tensor:
-    return pad(leaf, (size, *leaf.shape[1:])) if leaf.dim() else leaf
+def _grow(tree: Tree, axis: int, size: int) -> Tree:
+    def grow(leaf: Tensor) -> Tensor:
+        return pad(leaf, (size, *leaf.shape[axis + 1 :])) if leaf.dim() > axis else leaf
+
+    return tree_map(grow, tree)
 
 
 def _describe(tree: Tree, leading_axes: int) -> Any:

@@ -1,12 +1,12 @@
 """A loop over compiled stages, in Python and on public APIs. It runs on any device."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, fx
 
+from torchsmc.core.base.decompositions import PRECISE
 from torchsmc.core.tracing.graphs import Stage
 
 
@@ -42,6 +42,15 @@ def with_role(prefix: str | tuple[str, ...], values: Mapping[str, Tensor]) -> di
     return {name: value for name, value in values.items() if name.startswith(prefix)}
 
 
+def _compiled(stage: Stage) -> Callable[..., Sequence[Tensor]]:
+    graph = fx.Graph()
+    graph.output(graph.graph_copy(stage.module.graph, {}))
+    for node in graph.nodes:
+        node.target = PRECISE.get(node.target, node.target)
+    forward = fx.GraphModule(torch.nn.Module(), graph).forward
+    return torch.compile(forward, fullgraph=True, dynamic=False)
+
+
 class PortableScan:
     """Calls `torch.compile` of each stage. With `gate`, the first runs only if that flag is set."""
 
@@ -49,8 +58,7 @@ class PortableScan:
 
     def __init__(self, stages: Sequence[Stage], gate: str | None, *, compiled: bool = True) -> None:
         self.inputs, self.outputs = signature(stages)
-        wrap = partial(torch.compile, fullgraph=True, dynamic=False) if compiled else lambda f: f
-        self._stages = [(stage, wrap(stage.module.forward)) for stage in stages]
+        self._stages = [(s, _compiled(s) if compiled else s.module.forward) for s in stages]
         self._gate = gate
         self._values: dict[str, Tensor] = {}
 

@@ -1,74 +1,139 @@
-"""Holds a new program against the eager step, before its results are trusted."""
+"""Holds a new program against the eager step, before its results are trusted.
+
+A value that the trace baked in is right at the traced inputs. So the two are also compared at
+another step, with other particles, noise and parameters.
+"""
+
+import contextlib
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchsmc.core.base.noise import NoiseSource, Slot, random_state_restorer
+from torchsmc.core.base.noise import NoiseSource, Slot
 from torchsmc.core.compiled.program import Program, Stretch
 from torchsmc.core.compiled.scan import with_role
-from torchsmc.core.tracing.errors import Untraceable
+from torchsmc.core.stepping.recompute import reaches_only
+from torchsmc.core.stepping.schedule import Row
+from torchsmc.core.tracing.errors import StepFailed, Untraceable
 from torchsmc.core.tracing.flat import ANCESTORS, FlatStep, Named
 
-# A draw that lies within rounding of a boundary may rightly fall on its other side.
+# A draw that lies within rounding of a boundary may rightly fall on its other side. That moves a
+# few particles, or every sum over them; but unlike a true error it does not recur on fresh noise.
 _TOLERATED_SHARE = 0.01
+_ATTEMPTS = 3
+_ROUNDINGS = 32
 
 
 class _ExampleNoise(NoiseSource):
-    def __init__(self, step: FlatStep, device: torch.device) -> None:
-        super().__init__(1, device)
-        self._examples = {slot: step.inputs[name] for name, slot in step.slots.items()}
+    def __init__(self, examples: dict[Slot, Tensor], device: torch.device) -> None:
+        self.device, self._examples = device, examples  # It takes no seed from the generator.
 
-    def draw(self, slot: Slot, start: int, stop: int) -> Tensor:
-        return self._examples[slot][None]
+    def block(self, slot: Slot, position: int) -> tuple[int, Tensor]:
+        return 0, self._examples[slot][None]
 
 
-def verify(program: Program, step: FlatStep, device: torch.device) -> None:
+def verify(program: Program, step: FlatStep, other: Row) -> None:
     """Raise unless one step of `program` gives the eager results and gradients."""
-    stretch = Stretch(0, 1, _ExampleNoise(step, device))
-    rewind = random_state_restorer(device)
-    values = step.inputs | step.gradients
+    results = _hold(program, step, step.inputs | step.gradients)
+    moved = step.inputs | step.gradients | step.named_row(other)
+    for name in with_role("carry/", results):
+        if moved[name].dtype != torch.bool:  # Every sequence stays due.
+            moved[name] = results[name].detach().clone().requires_grad_(moved[name].requires_grad)
+    # This keeps a probability in [0, 1], a scale positive and a covariance definite.
+    shifted = _changed(with_role("fixed/", moved), lambda x: 0.9 * x + 0.01)
+    for values in (moved | shifted, moved):
+        with contextlib.suppress(_Unfit):
+            if all(x.isfinite().all() for x in _hold(program, step, values, made_up=True).values()):
+                return
+
+
+class _Unfit(Exception):
+    """The eager step itself refuses these values."""
+
+
+def _hold(program: Program, step: FlatStep, values: Named, *, made_up: bool = False) -> Named:
+    """Compare the two at `values`. Returns the eager results."""
+    trial, precision = step.trial, program.plan.precision
+
+    def jitter(x: Tensor) -> Tensor:
+        return x * (1 + 2 * precision * trial.random("normal", x.shape, x.dtype))
+
+    for _ in range(_ATTEMPTS):
+        values = values | {n: trial.random(s.kind, s.shape, s.dtype) for n, s in step.slots.items()}
+        # How far rounding errors in its inputs move the eager step is how far the two may differ.
+        rough = values | _changed(with_role(("carry/", "fixed/", "row/noise"), values), jitter)
+        state = trial.generator.get_state()
+        try:
+            expected = _eager(step, values, state)
+        except (StepFailed, Untraceable, ValueError) as error:
+            if made_up:
+                raise _Unfit from error
+            raise
+        nearby = expected
+        with contextlib.suppress(StepFailed, Untraceable, ValueError):
+            nearby = _eager(step, rough, state)
+        found = _compiled(program, step, values, state)
+        parts = zip(("values", "gradients"), found, expected, nearby, strict=True)
+        wrong = next((what for what, a, b, c in parts if _differ(a, b, c, precision, what)), None)
+        if wrong is None:
+            return expected[0]
+    where = " at another step than the traced one, so a value leaves its graph" * made_up
+    raise Untraceable(f"the compiled step's {wrong} differ from the eager step's{where}")
+
+
+def _changed(values: Named, change: Callable[[Tensor], Tensor]) -> Named:
+    return {
+        name: change(x.detach()).requires_grad_(x.requires_grad)
+        for name, x in values.items()
+        if x.is_floating_point()
+    }
+
+
+def _eager(step: FlatStep, values: Named, state: Tensor) -> tuple[Named, Named]:
+    step.trial.generator.set_state(state)
     if ANCESTORS in values:
-        values[ANCESTORS] = step.select(values)
-    expected = step.advance(values)
-    gradients = step.differentiate(values, expected)
-    narrow = torch.is_autocast_enabled(device.type)
+        values = values | {ANCESTORS: step.select(values)}
+    results = step.advance(values)
+    # A custom autograd function is handed the parameter itself, and not its stand-in.
+    whole = reaches_only(results.values(), values.values())
+    return results, step.differentiate(values, results) if whole else {}
 
-    rewind()
+
+def _compiled(
+    program: Program, step: FlatStep, values: Named, state: Tensor
+) -> tuple[Named, Named]:
+    device = step.trial.device
+    noise = _ExampleNoise({slot: values[name] for name, slot in step.slots.items()}, device)
+    stretch = Stretch(0, 1, noise)
+    values = values | {name: value[None] for name, value in with_role("row/", values).items()}
+    incoming = {name: values.pop(name) for name in step.gradients}
+    step.trial.generator.set_state(state)
     with torch.no_grad(), torch.autocast(device.type, enabled=False):
-        inputs = _one_row(step.inputs)
-        results, saved = program.forward(inputs, stretch)
-        _compare(results, expected, "values", narrow)
-        if program.plan.backward is not None:
-            found = program.plain_backward(inputs, saved, _one_row(step.gradients), stretch)
-            _compare(found, gradients, "gradients", narrow)
+        results, saved = program.forward(values, stretch)
+        if program.plan.backward is None:
+            return results, {}
+        return results, program.plain_backward(values, saved, incoming, stretch)
 
 
-def _one_row(values: Named) -> Named:
-    return values | {name: value[None] for name, value in with_role("row/", values).items()}
-
-
-def _compare(found: Named, expected: Named, what: str, narrow: bool) -> None:
-    finite = {name: value.nan_to_num(0, 0, 0) for name, value in expected.items()}
+def _differ(found: Named, expected: Named, nearby: Named, precision: float, what: str) -> bool:
+    sizes = {name: _largest(x) for name, x in expected.items() if x.is_floating_point()}
     # A gradient may be a sum that cancels, whose error is on the scale of the other gradients.
-    shared = max(
-        (
-            float(value.abs().max())
-            for value in finite.values()
-            if value.numel() and value.is_floating_point()
-        ),
-        default=0.0,
-    )
+    floor = max(sizes.values(), default=0.0) if what == "gradients" else 1.0
     for name, wanted in expected.items():
         got = found[name].reshape(wanted.shape)
-        if wanted.is_floating_point() and wanted.numel():
-            precision = torch.finfo(torch.bfloat16 if narrow else wanted.dtype).eps
-            scale = 1 + float(finite[name].abs().max())
-            slack = 10 * max(precision, 1e-12) ** 0.5 * scale + 100 * precision * shared
-            wrong = ~((got - wanted).abs() <= slack) & wanted.isfinite()
-        else:
-            wrong = got != wanted
+        wrong = got != wanted
+        if name in sizes:
+            spread = _largest(nearby.get(name, wanted) - wanted)
+            slack = _ROUNDINGS * (precision * (floor + sizes[name]) + spread)
+            wrong &= ~((got - wanted).abs() <= slack)
+            # Where a gradient is not finite, the careful loop has the last word.
+            unsettled = ~(got + wanted).isfinite() if what == "gradients" else False
+            wrong &= ~(got.isnan() & wanted.isnan() | unsettled)
         if int(wrong.sum()) > _TOLERATED_SHARE * wrong.numel():
-            raise Untraceable(
-                f"the compiled step's {what} differ from the eager step's. Does a step use "
-                f"Python's or NumPy's random numbers, or keep state of its own?"
-            )
+            return True
+    return False
+
+
+def _largest(values: Tensor) -> float:
+    return float(values.detach().nan_to_num(0, 0, 0).abs().max()) if values.numel() else 0.0

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
+from torchsmc.core.base.private import with_generator
 from torchsmc.core.tracing.errors import Untraceable
 from torchsmc.core.tracing.graphs import operator_name, value_of
 from torchsmc.core.tracing.padding import crop, pad
@@ -49,14 +50,24 @@ class Recipe:
         arguments = (
             a.make(given, device) if isinstance(a, _Argument) else a for a in self.arguments
         )
-        return self.operator(*arguments, **self.options)
+        return draw_with(running.generator, self.operator, tuple(arguments), self.options)
 
 
 class _Running(threading.local):
     recipes: Sequence[Recipe] = ()
+    generator: torch.Generator | None = None  # A trial's, in place of the global one.
 
 
 running = _Running()
+
+
+def draw_with(
+    generator: torch.Generator | None, operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Any:
+    """Call a random operator on `generator`, or else on the global one."""
+    if generator is None or with_generator(operator) is None:
+        return operator(*args, **kwargs)
+    return with_generator(operator)(*args, **kwargs | {"generator": generator})
 
 
 def _draw(
@@ -70,16 +81,14 @@ _LIBRARY.define(
     "draw(Tensor after, Tensor[] given, int index, int[] shape, ScalarType dtype) -> Tensor"
 )
 _LIBRARY.impl("draw", _draw, "CompositeExplicitAutograd")
-torch.library.register_fake(
-    "torchsmc::draw",
-    lambda after, given, index, shape, dtype: after.new_empty(shape, dtype=dtype),
-    lib=_LIBRARY,
+_LIBRARY.impl(
+    "draw", lambda after, _, __, shape, dtype: after.new_empty(shape, dtype=dtype), "Meta"
 )
 
 
-def is_random(node: fx.Node) -> bool:
-    """Whether the node reads torch's global generator."""
-    return torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ())
+def is_random(operator: Any) -> bool:
+    """Whether the operator reads torch's global generator."""
+    return torch.Tag.nondeterministic_seeded in getattr(operator, "tags", ())
 
 
 def chain_draws(nodes: Sequence[fx.Node], first: fx.Node, recipes: list[Recipe]) -> list[fx.Node]:
@@ -87,7 +96,7 @@ def chain_draws(nodes: Sequence[fx.Node], first: fx.Node, recipes: list[Recipe])
     chain = [first]
     for node in nodes:
         value = value_of(node)
-        if not isinstance(value, Tensor) or node.kwargs.get("generator") is not None:
+        if not isinstance(value, Tensor):
             raise Untraceable(f"it calls the random operation {node.target} in an unsupported way")
         recipe, given = _recipe(node)
         arguments = chain[-1], given, len(recipes), list(value.shape), value.dtype

@@ -1,197 +1,294 @@
-"""Everything that a traced step may depend on, other than its arguments.
+"""Everything that a traced step depends on, other than its arguments.
 
-A trace bakes in Python values and control flow. So before each run we walk all that the modules
-can reach: attributes, classes, closures, and the globals that users' functions name. Tensors
-become inputs of the program; the rest must be unchanged for the program to be reused.
+A trace bakes in Python values and control flow. So we walk once from the modules along all that
+the step read: attributes, classes, closures and globals. That leaves a flat list of guards, each of
+which takes a value out of an earlier one and compares it with what it was. Tensors become inputs
+of the program; the rest must be unchanged for the program to be reused.
 """
 
-import enum
+import contextvars
 import functools
-import sys
+import pickle
 import types
+import weakref
 from collections import deque
-from collections.abc import Hashable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from operator import getitem
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
+from torchsmc.core.base.private import MODULE_STORES
+from torchsmc.core.tracing import probes
+from torchsmc.core.tracing.bytecode import ANY, globals_in
 from torchsmc.core.tracing.errors import Untraceable
+from torchsmc.core.tracing.reads import (
+    MISSING,
+    Reads,
+    advancing,
+    is_generic,
+    is_library,
+    own_attribute,
+)
 
-# Their objects are walked, but their code is taken not to change.
-_LIBRARIES = frozenset(
-    {
-        *("torch", "torchsmc", "numpy", "scipy", "zuko", "einops", "pyro", "gpytorch", "pandas"),
-        *("omegaconf", "hydra", "lightning", "lightning_fabric", "pytorch_lightning"),
-        *sys.stdlib_module_names,
-    }
-)
-_ATOMS = frozenset({type(None), bool, str, bytes, torch.dtype, torch.device, type(Ellipsis)})
-_NUMBERS = frozenset({int, float, complex})
-_MODULE_BOOKKEEPING = frozenset(
-    name for name in vars(nn.Module()) if "state_dict" in name or name.endswith("_set")
-)
-_MOST_OBJECTS = 100_000
+# What stands behind a callable.
+_PARTS = {
+    types.MethodType: ("__func__", "__self__"),
+    types.BuiltinMethodType: ("__name__", "__self__"),
+    types.MethodWrapperType: ("__name__", "__self__"),
+    functools.partial: ("func", "args", "keywords"),
+    functools.cached_property: ("func",),
+    property: ("fget",),
+}
+# Library classes that do nothing with their objects' attributes.
+_RECORDS = "object", "SimpleNamespace", "Namespace", "_AttributeHolder", "ABC", "Generic"
+_CLASS_BOOKKEEPING = "__init__", "__dict__", "__weakref__", "__slotnames__", "__dataclass", "_abc_"
+_MOST_GUARDS = 100_000
+
+
+class _Guard(NamedTuple):
+    """`describe(get(values[parent], key))` must be `expected`, unless that value is `same`."""
+
+    parent: int
+    get: Callable[[Any, Any], Any]
+    key: Any
+    same: Any
+    describe: Callable[[Any], Any] | None  # None if the value must be `values[expected]`
+    expected: Any
 
 
 class Fingerprint:
-    """The result of one walk.
+    """The guards on what `reads` found. Without that, on all that the roots can reach.
 
     Attributes:
-        structure: Classes, code, flags, and the shapes of tensors.
-        numbers: Python numbers, apart, so that a value that keeps changing can be recognized.
-        tensors: Every tensor reached, in an order that `structure` determines.
+        tensors: Every tensor that was reached.
     """
 
-    def __init__(self, *roots: Any) -> None:
-        self._structure: list[Any] = []
-        self._numbers: list[Hashable] = []
-        self._seen: dict[int, tuple[int, Any]] = {}
+    def __init__(self, *roots: Any, reads: Reads | None = None) -> None:
         self.tensors: list[Tensor] = []
+        self._guards: list[_Guard] = []
+        self._places: list[int] = []
+        self._reads = reads
+        self._values: list[Any] = [roots]
+        self._seen: dict[int, int] = {}
         try:
-            self._visit_all(roots)
+            self._visit_items(0)
+            if reads is not None:
+                self._visit_unreached(reads)
         except (RuntimeError, TypeError, ValueError) as error:
-            raise Untraceable(
-                f"its modules hold something that cannot be watched: {error}"
-            ) from error
-        self.structure, self.numbers = tuple(self._structure), tuple(self._numbers)
-        del self._seen
+            raise Untraceable(f"it reads something that cannot be watched: {error}") from error
+        self._reads, self._values, self._seen = None, [], {}
 
-    def _visit_all(self, values: Iterable[Any]) -> None:
-        for value in values:
-            kind = type(value)
-            if kind in _ATOMS:
-                self._structure.append(value)
-            elif kind in _NUMBERS:
-                self._structure.append(kind)
-                self._numbers.append(value if value == value else "nan")
-            elif kind is tuple:
-                self._structure.append(len(value))
-                self._visit_all(value)
-            elif id(value) in self._seen:
-                self._structure.append(("again", self._seen[id(value)][0]))
-            else:
-                # Holding the value keeps its id from being reused during the walk.
-                self._seen[id(value)] = len(self._seen), value
-                self._visit(value)
-            if len(self._structure) > _MOST_OBJECTS:
-                raise Untraceable("its modules refer to too many Python objects to watch")
+    def check(self, *roots: Any) -> list[Tensor] | None:
+        """What these roots hold in place of `tensors`; None if anything else differs."""
+        values: list[Any] = [roots]
+        try:
+            for parent, get, key, same, describe, expected in self._guards:
+                value = get(values[parent], key)
+                if value is not same and (
+                    describe(value) != expected if describe else value is not values[expected]
+                ):
+                    return None
+                values.append(value)
+        except Exception:  # Something of another type stands there now.
+            return None
+        return [values[place] for place in self._places]
 
-    def _visit(self, value: Any) -> None:
-        note = self._structure.append
+    def changed_data(self, *roots: Any) -> str | None:
+        """The name of a number or an array that differs, if nothing but such data does."""
+        values, name = [roots], None
+        try:
+            for guard in self._guards:
+                values.append(value := guard.get(values[guard.parent], guard.key))
+                if guard.describe and guard.describe(value) != guard.expected:
+                    if guard.describe not in (probes.plain, probes.array, pickle.dumps):
+                        return None
+                    name = name or self._name(len(values) - 1)
+        except Exception:
+            return None
+        return name
+
+    def _name(self, place: int) -> str:
+        guard = self._guards[place - 1]
+        named = isinstance(guard.key, str) and guard.key[:2] != "__"
+        return guard.key if named else self._name(guard.parent) if guard.parent else "a setting"
+
+    def _guard(self, parent: int, get: Any, key: Any, value: Any, describe: Any) -> int:
+        lasting = type(value) in probes.PLAIN or isinstance(value, types.CodeType) or describe is id
+        expected = describe(value) if describe else self._seen[id(value)]
+        # Holding a value that is compared by its id keeps that id from being reused.
+        same = value if lasting else self._guards
+        self._guards.append(_Guard(parent, get, key, same, describe, expected))
+        self._values.append(value)
+        if len(self._guards) > _MOST_GUARDS:
+            raise Untraceable("its modules refer to too many Python objects to watch")
+        return len(self._guards)
+
+    def _visit(self, parent: int, get: Any, key: Any, keys: set[str] | None = None) -> None:
+        """Guard a value and all of it that is read: of a dict, only `keys` if they are given."""
+        value = get(self._values[parent], key)
+        guard = functools.partial(self._guard, parent, get, key, value)
+        if probes.is_plain(value) and (keys is None or type(value) is not dict):
+            guard(probes.plain)
+        elif value is MISSING or probes.is_constant(value):
+            guard(id)
+        elif type(value) is dict and keys is not None:
+            place = guard(type)
+            for name in sorted(keys):
+                self._visit(place, probes.entry, name)
+        elif id(value) in self._seen:
+            guard(None)
+        else:
+            if not isinstance(value, tuple):  # Equal tuples may or may not be one object.
+                self._seen[id(value)] = len(self._values)
+            self._visit_new(value, guard)
+
+    def _visit_new(self, value: Any, guard: Callable[[Any], int]) -> None:
+        kind = type(value)
         if isinstance(value, Tensor):
             self.tensors.append(value)
-            note((value.shape, value.stride(), value.dtype, value.device, value.requires_grad))
-        elif isinstance(value, nn.Module):
-            self._visit_module(value)
+            self._places.append(place := guard(probes.tensor))
+            if any(name[0] != "_" for name in vars(value)):
+                self._visit(place, getattr, "__dict__")
         elif isinstance(value, type):
-            self._visit_class(value)
+            self._visit_class(guard(id if is_library(value.__module__) else probes.class_name))
         elif isinstance(value, types.FunctionType):
-            self._visit_function(value)
-        elif isinstance(value, types.MethodType):
-            self._visit_all((value.__func__, value.__self__))
-        elif isinstance(value, functools.partial):
-            self._visit_all((value.func, value.args, value.keywords))
-        elif isinstance(value, staticmethod | classmethod):
-            self._visit_all((value.__func__,))
-        elif isinstance(value, property):
-            self._visit_all((value.fget,))
-        elif isinstance(value, dict):
-            note((type(value), len(value)))
-            self._visit_all((*value.keys(), *value.values(), getattr(value, "__dict__", None)))
-        elif isinstance(value, list | tuple | set | frozenset | deque):
-            note((type(value), len(value)))
-            self._visit_all(value)
-        elif hasattr(type(value), "tobytes"):  # NumPy's arrays and numbers
-            note((type(value), getattr(value, "shape", None), str(getattr(value, "dtype", ""))))
-            self._numbers.append(hash(value.tobytes()))
-        elif isinstance(value, types.BuiltinMethodType) and isinstance(value.__self__, Tensor):
-            self._visit_all((value.__name__, value.__self__))
-        elif _is_opaque(value):
-            note(_Identity(value))
-        else:
-            slots = (name for c in type(value).__mro__ for name in getattr(c, "__slots__", ()))
-            values = tuple(getattr(value, name, None) for name in slots if name[:2] != "__")
-            self._visit_all((type(value), getattr(value, "__dict__", None), values))
+            self._visit_function(guard(type))
+        elif isinstance(value, types.ModuleType):
+            place = guard(id)
+            if not is_library(value.__name__):
+                self._visit_module(self._guard(place, getattr, "__dict__", vars(value), id))
+        elif source := advancing(value):
+            if self._reads is not None:
+                raise Untraceable(f"a step uses {source}")
+            guard(id)
+        elif parts := next((p for c, p in _PARTS.items() if isinstance(value, c)), None):
+            place = guard(type)
+            for name in parts:
+                self._visit(place, getattr, name)
+        elif isinstance(value, weakref.ref | contextvars.ContextVar):
+            self._visit(guard(type), probes.referent, None)
+        elif isinstance(value, dict | list | tuple | set | frozenset | deque):
+            place = guard(probes.container)
+            if value:
+                listed = isinstance(value, list | tuple)
+                self._visit_items(place) if listed else self._visit(place, probes.items, None)
+            if not is_generic(kind.__module__):
+                self._visit_object(place)
+        elif hasattr(kind, "tobytes"):  # NumPy's arrays and numbers
+            place = guard(probes.array)
+            if getattr(getattr(value, "dtype", None), "hasobject", False):
+                self._visit(place, lambda array, _: array.tolist(), None)
+        elif probes.is_picklable_data(value):
+            guard(pickle.dumps)
+        elif probes.has_attributes(value):
+            self._visit_object(guard(type if is_library(kind.__module__) else callable))
+        else:  # An extension's object, such as a view of a dict or a function's cache.
+            self._visit(guard(id), probes.referents, None)
 
-    def _visit_module(self, module: nn.Module) -> None:
-        attributes = {
-            name: value
-            for name, value in vars(module).items()
-            if name not in _MODULE_BOOKKEEPING and not (isinstance(value, dict) and not value)
-        }
-        self._structure.append(tuple(attributes))
-        self._visit_all((type(module), *attributes.values()))
+    def _visit_items(self, place: int) -> None:
+        for index in range(len(self._values[place])):
+            self._visit(place, getitem, index)
 
-    def _visit_class(self, cls: type) -> None:
-        if _is_library(cls.__module__):
-            patchable = cls.__module__.startswith("torchsmc")
-            self._structure.append((cls, tuple(map(id, vars(cls).values())) if patchable else ()))
+    def _names(self, holder: Any, stored: Iterable[str]) -> dict[str, Any] | None:
+        """The names that are read on `holder`, each with its keys. None if any might be."""
+        reads = self._reads
+        named = {} if reads is None else reads.named.get(id(holder), {})
+        if reads is None or ANY in named or ANY in reads.loose:
+            return None
+        loose = {name for name in stored if name in reads.loose or _concerns(holder, name, reads)}
+        return named | dict.fromkeys(sorted(loose))
+
+    def _visit_object(self, place: int) -> None:
+        value = self._values[place]
+        kind, stored = type(value), [*getattr(value, "__dict__", ())]
+        if not is_generic(kind.__module__) or kind.__module__.startswith("torchsmc"):
+            self._visit(place, probes.type_of, None)
+        for name in (
+            name for c in kind.__mro__ for name, m in vars(c).items() if probes.is_slot(m)
+        ):
+            if name[:2] != "__":
+                self._visit(place, probes.attribute, name)
+        if not hasattr(value, "__dict__"):
             return
-        # Not by identity: a class defined in a function is a new object at every call.
-        members = {
-            name: member
-            for name, member in vars(cls).items()
-            if name not in ("__init__", "__annotations__", "__doc__", "__slotnames__")
-            and not isinstance(member, types.GetSetDescriptorType | types.MemberDescriptorType)
-            and not name.startswith(("_abc_", "__dataclass"))
-        }
-        self._structure.append((cls.__qualname__, tuple(members)))
-        self._visit_all((cls.__bases__, *members.values()))
+        names = None
+        if isinstance(value, nn.Module):
+            stored += [name for store in MODULE_STORES for name in vars(value).get(store, ())]
+            names = self._names(value, stored)
+        elif all(not is_library(c.__module__) or c.__name__ in _RECORDS for c in kind.__mro__):
+            names = self._names(value, stored)
+        if names is None:
+            self._guard(place, probes.stored_names, None, probes.stored_names(value, None), tuple)
+            names = {n: None for n in vars(value) if not probes.is_passenger(value, n)}
+        for name, keys in names.items():
+            self._visit(place, own_attribute, name, keys)
 
-    def _visit_function(self, function: types.FunctionType) -> None:
-        self._structure.append(function.__code__)
-        cells = tuple(_contents(cell) for cell in function.__closure__ or ())
-        self._visit_all((cells, function.__defaults__, function.__kwdefaults__))
-        if not _is_library(function.__globals__.get("__name__")):
-            self._visit_names(function.__globals__, _names_in(function.__code__), set())
+    def _visit_class(self, place: int) -> None:
+        cls = self._values[place]
+        if is_library(cls.__module__) and not cls.__module__.startswith("torchsmc"):
+            return
+        own = [name for name in vars(cls) if not name.startswith(_CLASS_BOOKKEEPING)]
+        names = self._names(cls, own)
+        names = dict.fromkeys(own) if names is None else names
+        if not is_library(cls.__module__):
+            # Operators and calls look their methods up without naming them.
+            names |= {name: None for name in own if name[:2] == "__" and callable(vars(cls)[name])}
+        for name, keys in names.items():
+            if not probes.is_slot(probes.attribute(cls, name)):
+                self._visit(place, probes.attribute, name, keys)
+        if not is_library(cls.__module__):
+            self._visit(place, getattr, "__bases__")
 
-    def _visit_names(
-        self, namespace: dict[str, Any], names: tuple[str, ...], done: set[int]
-    ) -> None:
-        done.add(id(namespace))
-        for value in [namespace[name] for name in names if name in namespace]:
-            if not isinstance(value, types.ModuleType):
-                self._visit_all((value,))
-            elif not _is_library(value.__name__) and id(vars(value)) not in done:
-                self._visit_names(vars(value), names, done)
+    def _visit_function(self, place: int) -> None:
+        function, reads = self._values[place], self._reads
+        code = function.__code__
+        self._guard(place, getattr, "__code__", code, probes.itself)
+        own = not is_library(function.__globals__.get("__name__"))
+        if own and vars(function):
+            self._visit(place, getattr, "__dict__")
+        if reads is not None and code not in reads.codes:
+            return
+        for index in range(len(code.co_freevars)):
+            self._visit(place, probes.cell, index)
+        for name in ("__defaults__", "__kwdefaults__"):
+            if own and getattr(function, name):
+                self._visit(place, getattr, name)
+        if own and (reads is None or id(function.__globals__) not in self._seen):
+            inner = self._guard(place, getattr, "__globals__", function.__globals__, id)
+            self._visit_globals(inner, dict.fromkeys(() if reads else globals_in(code)))
+
+    def _visit_globals(self, place: int, others: dict[str, Any]) -> None:
+        """The globals that the step's functions name, and some `others`."""
+        namespace = self._values[place]
+        self._seen.setdefault(id(namespace), place)
+        names = (self._reads.named.get(id(namespace), {}) if self._reads else {}) | others
+        if ANY in names and not is_library(namespace.get("__name__")):
+            data = (n for n, value in namespace.items() if n[:2] != "__" and probes.is_data(value))
+            names = dict.fromkeys([*names, *data])
+        for name, keys in names.items():
+            self._visit(place, probes.entry, name, keys)
+
+    def _visit_module(self, place: int) -> None:
+        """A user's Python module, whose globals may be read as attributes of anything."""
+        names = self._names(self._values[place], list(self._values[place]))
+        self._visit_globals(place, {ANY: None} if names is None else names)
+
+    def _visit_unreached(self, reads: Reads) -> None:
+        """Modules that a step imports itself, and functions that it finds in a library's hands."""
+        own = (space for space in reads.codes.values() if not is_library(space.get("__name__")))
+        for namespace in (*own, *reads.namespaces.values()):
+            if id(namespace) not in self._seen:
+                self._visit_globals(self._guard(0, probes.given, namespace, namespace, id), {})
 
 
-class _Identity:
-    """Equal only for the very same object."""
+def _concerns(holder: Any, name: str, reads: Reads) -> bool:
+    """Whether generic code that reads `name` on something could mean this attribute.
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-
-def _is_library(module_name: str | None) -> bool:
-    return (module_name or "").partition(".")[0] in _LIBRARIES
-
-
-def _is_opaque(value: Any) -> bool:
-    """Whether the object is machinery, such as a lock or a logger, and holds no values."""
-    if isinstance(value, types.ModuleType | enum.Enum):
+    It does not mean the counters and the lists of results that users keep on their modules.
+    """
+    if name not in reads.generic or isinstance(holder, dict):
+        return False
+    if isinstance(holder, type) or name[0] == "_" or hasattr(type(holder), name):
         return True
-    package = type(value).__module__.partition(".")[0]
-    if package in sys.stdlib_module_names:
-        return package not in ("types", "argparse") or not hasattr(value, "__dict__")
-    return not hasattr(value, "__dict__") and not hasattr(type(value), "__slots__")
-
-
-def _contents(cell: types.CellType) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:  # The variable has not been assigned yet.
-        return None
-
-
-@functools.lru_cache(maxsize=4096)
-def _names_in(code: types.CodeType) -> tuple[str, ...]:
-    nested = (const for const in code.co_consts if isinstance(const, types.CodeType))
-    return code.co_names + tuple(name for inner in nested for name in _names_in(inner))
+    kept = type(own_attribute(holder, name)) in (int, float, list, dict)
+    return not kept or type(holder).__module__.startswith("torch.")

@@ -5,6 +5,7 @@ A name's prefix is its role in the loop: "carry/" passes from step to step, "row
 a "d" follows the prefix, and "sum/" is added up over the steps.
 """
 
+from collections.abc import Mapping
 from typing import TypeAlias
 
 import torch
@@ -17,7 +18,7 @@ from torchsmc.core.stepping.kernel import Carry, Kernel, Outputs
 from torchsmc.core.stepping.recompute import reaches_only
 from torchsmc.core.stepping.schedule import Row
 from torchsmc.core.tracing.errors import Untraceable
-from torchsmc.core.tracing.trace import TraceGuard
+from torchsmc.core.tracing.trial import Trial
 
 Named: TypeAlias = dict[str, Tensor]
 
@@ -45,40 +46,55 @@ class FlatStep:
         layout: The structure of the step's outputs.
     """
 
-    def __init__(self, kernel: Kernel, carry: Carry, row: Row, tensors: list[Tensor]) -> None:
-        self._kernel, self._carry, self._row = kernel, carry, row
+    def __init__(self, kernel: Kernel, carry: Carry, row: Row, trial: Trial) -> None:
+        self._kernel, self._carry, self._row, self.trial = kernel, carry, row, trial
         self._tracking = torch.is_grad_enabled()
+        self._own: dict[str, Tensor] = {}
         self.slots: dict[str, Slot] = {}
         self.layout: Outputs = {}
-        # Tensors that derive from each other would count twice in a gradient taken to both.
-        self._stand_ins = {
-            id(tensor): _leaf(tensor)
-            for tensor in tensors
-            if tensor.requires_grad and (not tensor.is_leaf or has_gradient_hooks(tensor))
-        }
+        self.gradients: Named = {}
         everyone_due = carry._replace(due=torch.ones_like(carry.due))
         self.inputs = {
-            **name_all("carry/", [_leaf(leaf.contiguous()) for leaf in leaves(everyone_due)]),
-            **name_all("row/data", [_leaf(leaf.contiguous()) for leaf in leaves(row)]),
-            **name_all("fixed/own", [self._stand_ins.get(id(t), t) for t in tensors]),
+            **name_all("carry/", [as_leaf(leaf.contiguous()) for leaf in leaves(everyone_due)]),
+            **self.named_row(row),
         }
-        if kernel.settings.ess_threshold > 0:
-            self.inputs[ANCESTORS] = torch.zeros_like(
-                carry.log_weights, dtype=torch.long
-            ).contiguous()
-            self.inputs[ANCESTORS] = self.select(self.inputs).clone()
+        trial.take_as_varying(self.inputs.values())
+
+    def rehearse(self) -> None:
+        """Run the step and its gradient, before the modules' tensors are known."""
+        if self._kernel.settings.ess_threshold > 0:
+            self.inputs[ANCESTORS] = self.select(self.inputs).contiguous()
+        results = [result for result in self._settle().values() if result.requires_grad]
+        # Only to see what a custom backward pass reads, so towards nothing that has hooks.
+        sources = [x for x in self.inputs.values() if x.requires_grad]
+        if self._tracking and results and sources:
+            with self.trial.running():
+                ones = list(map(torch.ones_like, results))
+                torch.autograd.grad(results, sources, ones, retain_graph=True, allow_unused=True)
+
+    def hold(self, tensors: list[Tensor]) -> None:
+        """Make inputs of the modules' own tensors."""
+        self._own = name_all("fixed/own", tensors)
+        for name, tensor in self._own.items():
+            # Tensors that derive from each other would count twice in a gradient taken to both.
+            apart = tensor.requires_grad and (not tensor.is_leaf or has_gradient_hooks(tensor))
+            self.inputs[name] = as_leaf(tensor) if apart else tensor
         results = self._settle()
         self.gradients = {
-            gradient_name(name): torch.randn(result.shape, dtype=result.dtype, device=result.device)
+            gradient_name(name): self.trial.random("normal", result.shape, result.dtype)
             for name, result in results.items()
             if result.requires_grad and self._tracking
         }
         if not reaches_only(results.values(), self.inputs.values()):
             raise Untraceable("its gradient reaches a tensor that none of its modules holds")
 
+    def named_row(self, row: Row) -> Named:
+        """A row as inputs."""
+        return name_all("row/data", [as_leaf(leaf.contiguous()) for leaf in leaves(row)])
+
     def select(self, values: Named) -> Tensor:
         """The ancestors."""
-        with TraceGuard(self._stand_ins):
+        with self.trial.running(self._stand_ins(values)):
             return self._kernel.select(
                 *self._unpack(values), lambda slot: self._noise(slot, values)
             )
@@ -86,7 +102,7 @@ class FlatStep:
     def advance(self, values: Named) -> Named:
         """The next carry and the outputs."""
         carry, row = self._unpack(values)
-        with TraceGuard(self._stand_ins):
+        with self.trial.running(self._stand_ins(values)):
             moved, outputs = self._kernel.advance(
                 carry, values.get(ANCESTORS), row, lambda slot: self._noise(slot, values)
             )
@@ -100,14 +116,18 @@ class FlatStep:
         if not ends:
             return {}
         incoming = [values[gradient_name(name)] for name in ends]
-        found = torch.autograd.grad(
-            list(ends.values()), list(sources.values()), incoming, allow_unused=True
-        )
+        with self.trial.running():
+            found = torch.autograd.grad(
+                list(ends.values()), list(sources.values()), incoming, allow_unused=True
+            )
         return {
             gradient_name(name): torch.zeros_like(source) if gradient is None else gradient
             for (name, source), gradient in zip(sources.items(), found, strict=True)
             if gradient is not None or name.startswith("carry/")
         }
+
+    def _stand_ins(self, values: Named) -> Mapping[int, Tensor]:
+        return {id(own): values[n] for n, own in self._own.items() if values[n] is not own}
 
     def _unpack(self, values: Named) -> tuple[Carry, Row]:
         return _named_tree(self._carry, "carry/", values), _named_tree(
@@ -117,9 +137,8 @@ class FlatStep:
     def _noise(self, slot: Slot, values: Named) -> Tensor:
         name = f"row/noise{slot.phase}.{slot.order}"
         if name not in self.slots:
-            draw = torch.randn if slot.kind == "normal" else torch.rand
             self.slots[name] = slot
-            self.inputs[name] = draw(slot.shape, dtype=slot.dtype, device=self._row.t.device)
+            self.inputs[name] = self.trial.random(slot.kind, slot.shape, slot.dtype)
         return values[name]
 
     def _settle(self) -> Named:
@@ -140,7 +159,8 @@ class FlatStep:
 _BLANK = torch.empty(0)
 
 
-def _leaf(tensor: Tensor) -> Tensor:
+def as_leaf(tensor: Tensor) -> Tensor:
+    """A copy with no past, which has a gradient if `tensor` would get one."""
     return tensor.detach().clone().requires_grad_(tensor.requires_grad and torch.is_grad_enabled())
 
 

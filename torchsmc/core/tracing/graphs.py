@@ -71,6 +71,19 @@ def value_of(node: fx.Node) -> Any:
     return node.meta.get("val")
 
 
+def pointwise_value(operator: Any, args: Any, kwargs: Any) -> Tensor:
+    """`value_of` a pointwise operation on nodes. Torch's own inference would load its compiler."""
+    given: list[Tensor] = []
+
+    def single(node: fx.Node) -> Tensor:
+        given.append(value := value_of(node))
+        return torch.ones([1] * value.dim(), dtype=value.dtype, device="cpu")
+
+    args, kwargs = fx.map_arg((args, kwargs), single)  # type: ignore[arg-type]
+    shape = torch.broadcast_tensors(*given)[0].shape
+    return torch.empty(shape, dtype=operator(*args, **kwargs).dtype, device="meta")
+
+
 def operator_name(node: fx.Node) -> str:
     """Such as "mul" for any overload of `aten.mul`."""
     return getattr(node.target, "__name__", "").partition(".")[0]

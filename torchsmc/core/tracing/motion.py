@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, fx
 
-from torchsmc.core.tracing.graphs import descendants, operator_name, value_of
+from torchsmc.core.tracing.graphs import descendants, operator_name, pointwise_value, value_of
 
 aten = torch.ops.aten
 
@@ -31,8 +31,7 @@ def narrow_broadcasts(graph: fx.Graph) -> None:
         if not any(map(_is_expand, node.all_input_nodes)) or not isinstance(full, Tensor):
             continue
         arguments, options = fx.map_arg((node.args, node.kwargs), _unexpanded)
-        examples, named = fx.map_arg((arguments, options), _meta)
-        small = node.target(*examples, **named)
+        small = pointwise_value(node.target, arguments, options)
         if small.dtype != full.dtype or small.numel() == full.numel():
             continue
         with graph.inserting_before(node):
@@ -112,8 +111,3 @@ def _is_broadcast(node: fx.Node) -> bool:
 
 def _unexpanded(node: fx.Node) -> fx.Node:
     return _unexpanded(node.all_input_nodes[0]) if _is_expand(node) else node
-
-
-def _meta(node: fx.Node) -> Tensor:
-    value = value_of(node)
-    return torch.empty(value.shape, dtype=value.dtype, device="meta")

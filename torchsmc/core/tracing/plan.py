@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor, fx
 
 from torchsmc.core.base.noise import Slot
 from torchsmc.core.stepping.kernel import Outputs
 from torchsmc.core.tracing import motion
-from torchsmc.core.tracing.bounds import FAULTS, clamp_indices
+from torchsmc.core.tracing.bounds import FAULTS, Checks
 from torchsmc.core.tracing.draws import Recipe, chain_draws, is_random
 from torchsmc.core.tracing.errors import Untraceable
 from torchsmc.core.tracing.flat import ANCESTORS, FlatStep, Named, name_all
-from torchsmc.core.tracing.graphs import Stage, ancestors, descendants, extract, value_of
+from torchsmc.core.tracing.graphs import Stage, descendants, extract, value_of
 from torchsmc.core.tracing.trace import trace
 
 
@@ -32,13 +33,18 @@ class Plan:
     differentiable: frozenset[str]  # the names of the incoming gradients
     tensors_used: tuple[str, ...]  # the modules' tensors that the step reads
     largest: int  # the most elements in any of its tensors
+    precision: float  # the rounding error of its narrowest floats
 
 
 def make_plan(step: FlatStep) -> Plan:
     """Trace `step` and split it."""
-    graph, inputs, results, constants, num_select_nodes = _trace_all(step)
-    forward_ends = (n for (stage, _), n in _returned(graph, results).items() if stage == "forward")
-    faults = clamp_indices(graph, ancestors(forward_ends))
+    graph, inputs, results, constants = _trace_all(step)
+    checks = Checks(graph)
+    faults = {
+        stage: checks.count([node for node in graph.nodes if node.meta.get("part") == stage])
+        for stage in ("select", "forward", "backward")
+    }
+    counted = {node for node in faults.values() if node is not None}
     motion.narrow_broadcasts(graph)
     nodes = {name: node for node, name in inputs.items()}
     fixed = {node: name for node, name in inputs.items() if name.startswith("fixed/")}
@@ -47,15 +53,20 @@ def make_plan(step: FlatStep) -> Plan:
     )
 
     recipes: list[Recipe] = []
-    random = [node for node in graph.nodes if is_random(node)]
-    select_draws = chain_draws(random[:num_select_nodes], nodes[due], recipes)
-    draws = chain_draws(random[num_select_nodes:], nodes[due], recipes)
+    select_draws, draws = (
+        chain_draws(
+            [n for n in graph.nodes if is_random(n.target) and n.meta["part"] in stages],
+            nodes[due],
+            recipes,
+        )
+        for stages in (["select"], ["forward", "backward"])
+    )
     returned = _returned(graph, results)
     graph.eliminate_dead_code(
-        lambda n: n.op != "call_function" or n in (*select_draws, *draws, faults)
+        lambda n: n.op != "call_function" or n in (*select_draws, *draws, *counted)
     )
 
-    varying = descendants(graph, (inputs.keys() - fixed.keys()) | ({faults} if faults else set()))
+    varying = descendants(graph, (inputs.keys() - fixed.keys()) | counted)
     steady = motion.invariants(graph, fixed, varying | {graph.output_node()})
     loop_inputs = {node: name for node, name in inputs.items() if node not in fixed}
     loop_inputs |= {node: f"fixed/{index}" for index, node in enumerate(steady)}
@@ -63,22 +74,33 @@ def make_plan(step: FlatStep) -> Plan:
     def part(kind: str) -> dict[str, fx.Node]:
         return {name: node for (stage, name), node in returned.items() if stage == kind}
 
+    def faults_of(stage: str) -> dict[str, fx.Node]:
+        node = faults[stage]
+        return {} if node is None else {FAULTS + stage: node}
+
     select = None
     if part("select"):
         # A draw that nothing uses must still be made, to leave the generator where eager does.
         unused = {f"scratch/{index}": node for index, node in enumerate(select_draws)}
-        select = extract(loop_inputs, part("select") | unused)
+        select = extract(loop_inputs, part("select") | unused | faults_of("select"))
     saved = {f"scratch/{index}": node for index, node in enumerate(draws)}
-    saved |= {} if faults is None else {FAULTS: faults}
+    saved |= faults_of("forward")
     backward = after = None
     if part("backward"):
         incoming = descendants(graph, (nodes[name] for name in step.gradients))
         if incoming.intersection(draws):
             raise Untraceable("its backward pass draws random numbers")
         backward, after, kept = _split_backward(
-            graph, part("backward"), loop_inputs, fixed, draws, incoming, varying
+            graph,
+            part("backward") | faults_of("backward"),
+            loop_inputs,
+            fixed,
+            draws,
+            incoming,
+            varying,
         )
         saved |= kept
+    tensors = [value for value in map(value_of, graph.nodes) if isinstance(value, Tensor)]
     return Plan(
         before=extract(fixed, {loop_inputs[node]: node for node in steady}),
         select=select,
@@ -93,6 +115,7 @@ def make_plan(step: FlatStep) -> Plan:
         differentiable=frozenset(step.gradients),
         tensors_used=tuple(n for node, n in fixed.items() if node.users and n not in constants),
         largest=max(value_of(n).numel() for n in varying if isinstance(value_of(n), Tensor)),
+        precision=max(torch.finfo(t.dtype).eps for t in tensors if t.is_floating_point()),
     )
 
 
@@ -102,27 +125,27 @@ def _returned(graph: fx.Graph, names: list[tuple[str, str]]) -> dict[tuple[str, 
 
 def _trace_all(
     step: FlatStep,
-) -> tuple[fx.Graph, dict[fx.Node, str], list[tuple[str, str]], Named, int]:
+) -> tuple[fx.Graph, dict[fx.Node, str], list[tuple[str, str]], Named]:
     examples = step.inputs | step.gradients
     results: list[tuple[str, str]] = []
 
     def whole_step(*tensors: Tensor) -> list[Tensor]:
         values = dict(zip(examples, tensors, strict=True))
-        stages = {"select": {ANCESTORS: step.select(values)} if ANCESTORS in values else {}}
+        stages = {}
+        if ANCESTORS in values:
+            step.trial.part = "select"
+            stages["select"] = {ANCESTORS: step.select(values)}
+        step.trial.part = "forward"
         stages["forward"] = step.advance(values)
+        step.trial.part = "backward"
         stages["backward"] = step.differentiate(values, stages["forward"])
         results.extend((stage, name) for stage, named in stages.items() for name in named)
         return [stages[stage][name] for stage, name in results]
 
-    module, tensors = trace(whole_step, list(examples.values()))
+    graph, tensors = trace(whole_step, list(examples.values()), step.trial)
     constants = name_all("fixed/constant", tensors)
-    graph = module.graph
     inputs = dict(zip(graph.find_nodes(op="placeholder"), examples | constants, strict=True))
-    select_end = graph.output_node().args[0][0] if ANCESTORS in examples else None  # type: ignore[index]
-    in_select = (
-        sum(is_random(node) and node <= select_end for node in graph.nodes) if select_end else 0
-    )
-    return graph, inputs, results, constants, in_select
+    return graph, inputs, results, constants
 
 
 def _split_backward(
@@ -135,7 +158,7 @@ def _split_backward(
     varying: set[fx.Node],
 ) -> tuple[Stage, Stage, dict[str, fx.Node]]:
     """The backward step, the stage after the loop, and the values that the forward step saves."""
-    totals = {name: node for name, node in gradients.items() if name.startswith("sum/")}
+    totals = {name: node for name, node in gradients.items() if name.startswith("sum/d")}
     each_step = {name: node for name, node in gradients.items() if name not in totals}
     summed = motion.summable(
         graph, set(totals.values()), set(each_step.values()), incoming, varying
