@@ -9,7 +9,7 @@ from torch.distributions import constraints
 
 from torchsmc.blocks import gaussians
 from torchsmc.blocks.copies import copied, merge, split
-from torchsmc.blocks.moments import is_correlated, location, root_covariance, spread
+from torchsmc.blocks.moments import is_angle, is_correlated, location, root_covariance, spread
 from torchsmc.core.base.tree import Tree
 from torchsmc.core.distributions.densities import log_density
 from torchsmc.core.distributions.gaussian import times
@@ -23,12 +23,15 @@ class Frame:
 
     μ and L are the prior's mean and the root of its covariance. `onto` maps the reals onto each
     entry's range if that is bounded; μ and L are then carried over by the delta method.
+    An owner that uses only `gaussian` can take `angles`.
     """
 
-    def __init__(self, prior: td.Distribution, past: Tree, step: Step, owner: object) -> None:
+    def __init__(
+        self, prior: td.Distribution, past: Tree, step: Step, owner: object, *, angles: bool = False
+    ) -> None:
         self.prior, self.past, self.step = prior, past, step
         self.size = prior.event_shape.numel()
-        self.onto = _onto_support(prior, owner)
+        self.onto = None if angles and is_angle(prior) else _onto_support(prior, owner)
         mean = self._place(location(prior, "prior", owner))
         if self.onto is None:
             self.root = self._place(root_covariance(prior))
@@ -36,7 +39,8 @@ class Frame:
             free = self.onto.inv(mean)
             scale = self._place(spread(prior)) / self.onto.log_abs_det_jacobian(free, mean).exp()
             # Heavy tails may leave the prior without moments.
-            mean, scale = free.where(free.isfinite(), 0), scale.where(scale.isfinite(), 1)
+            median = self.onto.inv(self._place(_median(prior, mean))).nan_to_num(0, 0, 0)
+            mean, scale = free.where(free.isfinite(), median), scale.where(scale.isfinite(), 1)
             self.root = gaussians.flat(scale, prior).diag_embed()
         self.mean = gaussians.flat(mean, prior).expand(*step.shape, -1)
 
@@ -69,6 +73,10 @@ class Frame:
         with _full_precision(mean):
             mean = self.mean + times(self.root, self._place(mean))
             root = self.root @ self._place(root)
+        if is_angle(self.prior):
+            shape = self.prior.event_shape
+            loc, variance = (v.reshape(v.shape[:-1] + shape) for v in (mean, root.square().sum(-1)))
+            return td.Independent(td.VonMises(loc, 1 / variance), len(shape))
         normal = gaussians.joint_gaussian(mean, root, self.prior.event_shape)
         return normal if self.onto is None else td.TransformedDistribution(normal, self.onto)
 
@@ -111,6 +119,14 @@ class _TriangularAffine(td.Transform):
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         return self.root.diagonal(dim1=-2, dim2=-1).log().sum(-1).expand(y.shape[:-1])
+
+
+def _median(prior: td.Distribution, like: Tensor) -> Tensor:
+    """Each entry's median, which has the state's units; NaN if the family does not tell."""
+    try:
+        return unwrap(prior).icdf(torch.full_like(like, 0.5)).detach()
+    except NotImplementedError:
+        return torch.full_like(like, torch.nan)
 
 
 def _full_precision(like: Tensor) -> torch.autocast:

@@ -1,12 +1,15 @@
 """The first two moments of a model's distributions, or their stand-ins under heavy tails."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch import distributions as td
 
 from torchsmc.blocks import gaussians
+from torchsmc.core.base.precision import at_least_single
 from torchsmc.core.distributions.parameters import unexpand
-from torchsmc.core.distributions.support import unwrap
+from torchsmc.core.distributions.support import is_discrete, unwrap
 
 _HEAVY_TAILED = td.StudentT, td.Cauchy
 
@@ -32,9 +35,25 @@ def spread(distribution: td.Distribution) -> Tensor:
     family = unwrap(distribution)
     if isinstance(family, (td.Normal, *_HEAVY_TAILED)):
         return family.scale
-    # A saturated probability or a rate of zero has no variance, and its root no gradient.
+    if is_angle(family):
+        # Its `variance` is the circular one. Far from the uniform law it is near N(loc, 1 / κ).
+        return family.concentration.clamp(min=3 / math.pi**2).rsqrt()  # type: ignore[attr-defined]
+    # A saturated probability or a rate of zero has no variance, and its root no gradient. Only
+    # counts have a natural unit, so any other variance may be as small as its type allows.
     variance = family.variance
-    return variance.clamp(min=torch.finfo(torch.float32).tiny ** 0.5).sqrt()
+    counted = torch.finfo(torch.float32).tiny ** 0.5
+    least = counted if is_discrete(family) else torch.finfo(at_least_single(variance.dtype)).tiny
+    return variance.where(variance > least, counted).sqrt()
+
+
+def is_angle(distribution: td.Distribution) -> bool:
+    """Whether its entries lie on the circle."""
+    return isinstance(unwrap(distribution), td.VonMises)
+
+
+def wrapped(angle: Tensor) -> Tensor:
+    """The same angle in [−π, π)."""
+    return (angle + math.pi).remainder(2 * math.pi) - math.pi
 
 
 def is_correlated(distribution: td.Distribution) -> bool:

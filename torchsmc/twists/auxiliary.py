@@ -24,7 +24,7 @@ class AuxiliaryTwist(Twist):
         ψₜ = [ f(x̂) g(yₜ₊₁ | x̂) / q(x̂) ] ^ power
 
     x̂ is the mean of q, or its mode if q is discrete. A `Categorical` prior is summed over instead.
-    Where the guess is zero ψ is one, since other next states may still fit.
+    A guess of zero gives way to the mean of the other particles', since other next states may fit.
 
     Args:
         proposal: Gives q. None is q = f, so that ψ = g(yₜ₊₁ | x̂) as in Pitt and Shephard (1999).
@@ -57,7 +57,11 @@ class AuxiliaryTwist(Twist):
     def forward(self, past: Tree, step: Step) -> Tensor:
         step = next_step(step, step.context)
         guess = self._log_predictive(prior_of(past, step), past, step)
-        return self.power * guess.masked_fill(guess == -math.inf, 0)
+        # A guess is a density, so no constant could stand in for it whatever the data's units.
+        possible = guess != -math.inf
+        count = possible.sum(1, keepdim=True)
+        mean = log_sum_exp(guess).unsqueeze(1) - count.clamp(min=1).to(guess.dtype).log()
+        return self.power * guess.where(possible, mean.where(count > 0, 0))
 
     def _log_predictive(self, prior: td.Distribution, past: Tree, step: Step) -> Tensor:
         def fit(x: Tensor) -> Tensor:

@@ -210,9 +210,8 @@ def test_faults_name_their_cause(make):
 
     with pytest.raises(TypeError, match="needs a continuous state"):
         run(Hidden())
-    for prior in td.Dirichlet(torch.ones(3)), td.VonMises(0.0, 1.0):
-        with pytest.raises(TypeError, match="range over an interval"):
-            run(OneStep(lambda prior=prior: prior, None))
+    with pytest.raises(TypeError, match="range over an interval"):
+        run(OneStep(lambda: td.Dirichlet(torch.ones(3)), None))
     with pytest.raises(torchsmc.NumericalError, match=r"OneStep\.emission gave NaN at step 0"):
         run(OneStep(lambda: td.Normal(0.0, 1.0), lambda x: td.Normal(x * math.nan, 1.0)))
 

@@ -48,7 +48,7 @@ class LaplaceProposal(Proposal):
         self.num_iterations = positive_int(num_iterations, "num_iterations")
 
     def forward(self, prior: Distribution, past: Tree, step: Step) -> Distribution:
-        frame = Frame(prior, past, step, self)
+        frame = Frame(prior, past, step, self, angles=True)
         z = frame.origin()
         for _ in range(self.num_iterations):
             slope, hessian = jacobian(partial(gradient, frame.log_target), z)

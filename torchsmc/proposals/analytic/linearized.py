@@ -12,7 +12,7 @@ from torchsmc.blocks import gaussians
 from torchsmc.blocks.copies import split
 from torchsmc.blocks.derivatives import jacobian
 from torchsmc.blocks.frame import Frame
-from torchsmc.blocks.moments import location, root_covariance
+from torchsmc.blocks.moments import is_angle, location, root_covariance, wrapped
 from torchsmc.core.base.precision import widen
 from torchsmc.core.base.tree import Tree, choose
 from torchsmc.core.distributions.gaussian import cholesky
@@ -26,6 +26,7 @@ class _Linearization(NamedTuple):
     centre: Tensor  # [B, N, O]
     slope: Tensor  # [B, N, O, D]
     noise_root: Tensor  # [*, O, O]
+    is_angle: bool
 
 
 class _KalmanProposal(Proposal):
@@ -33,11 +34,12 @@ class _KalmanProposal(Proposal):
         raise NotImplementedError
 
     def forward(self, prior: Distribution, past: Tree, step: Step) -> Distribution:
-        frame = Frame(prior, past, step, self)
-        centre, slope, noise_root = self.linearize(frame)
+        frame = Frame(prior, past, step, self, angles=True)
+        centre, slope, noise_root, on_circle = self.linearize(frame)
         observed = None if step.mask is None else step.mask.reshape(*step.mask.shape[:2], -1)
         # In single precision, a sharp observation of a part of the state would not factor.
         residual = widen(step.y.reshape(*step.y.shape[:2], -1) - centre)
+        residual = wrapped(residual) if on_circle else residual
         zero = residual.new_zeros(frame.size)
         standard = gaussians.diagonal_gaussian(zero, zero + 1, zero.shape)
         update = gaussians.condition(standard, slope, residual, noise_root, observed)
@@ -59,7 +61,8 @@ class ExtendedKalmanProposal(_KalmanProposal):
 
     R is the likelihood's covariance at μ. The prior and the likelihood may be of any family with a
     mean and a variance. For a linear Gaussian model this is the locally optimal proposal. If only
-    the spread of y depends on the state, as in a volatility model, use `LaplaceProposal`.
+    the spread of y depends on the state, as in a volatility model, use `LaplaceProposal`. A
+    `VonMises` state or observation is an angle, whose differences go the short way round.
 
     Example:
         >>> import torchsmc
@@ -72,7 +75,9 @@ class ExtendedKalmanProposal(_KalmanProposal):
     def linearize(self, frame: Frame) -> _Linearization:
         origin = frame.origin()
         centre, slope = jacobian(lambda z: self._means(*frame.likelihood(z), len(z)), origin)
-        return _Linearization(centre[0], slope[0], root_covariance(frame.likelihood(origin)[0]))
+        likelihood = frame.likelihood(origin)[0]
+        noise_root = root_covariance(likelihood)
+        return _Linearization(centre[0], slope[0], noise_root, is_angle(likelihood))
 
 
 class UnscentedKalmanProposal(_KalmanProposal):
@@ -117,6 +122,8 @@ class UnscentedKalmanProposal(_KalmanProposal):
             return (kappa * values[0] + values[1:].sum(0) / 2) / total
 
         means = widen(self._means(likelihood, step, len(points)))
+        if is_angle(likelihood):  # The points' means may lie on both sides of ±π.
+            means = means[0] + wrapped(means - means[0])
         centre, (middle, ahead, behind) = average(means), means.split([1, size, size])
         slope = (ahead - behind).movedim(0, -1) / (2 * total**0.5)
         # What the slope leaves of Σᵧᵧ, as a sum of squares, so that it cannot turn negative.
@@ -126,4 +133,6 @@ class UnscentedKalmanProposal(_KalmanProposal):
         noise = root @ root.mT
         if noise.dim() > 2 and noise.shape[1] > 1:
             noise = average(split(noise, len(points)))
-        return _Linearization(centre, slope, cholesky(noise + bends @ bends.mT))
+        return _Linearization(
+            centre, slope, cholesky(noise + bends @ bends.mT), is_angle(likelihood)
+        )

@@ -9,6 +9,7 @@ from torch import distributions as td
 from torchsmc.blocks import gaussians
 from torchsmc.blocks.encoders import BackwardRNN, DataEncoder
 from torchsmc.blocks.memory import read_memory
+from torchsmc.blocks.moments import is_angle, spread, wrapped
 from torchsmc.blocks.networks import flatten_features, mlp, zero_linear
 from torchsmc.core.base.tree import Tree
 from torchsmc.core.distributions.support import unwrap
@@ -96,11 +97,14 @@ def location_and_scale(distribution: td.Distribution) -> tuple[Tensor, Tensor] |
 
 def _innovation(prior: td.Distribution, centre: Tensor, past: Tree, step: Step) -> Tensor:
     """`[B, 1 or N, O]`: how far y is from what the prior's centre predicts. Zero if unknown."""
-    located = None
-    if location_and_scale(prior) is not None:
-        located = location_and_scale(likelihood_of(centre, past, step))
-    if located is None:
+    likelihood: Any = (
+        None if location_and_scale(prior) is None else likelihood_of(centre, past, step)
+    )
+    if is_angle(likelihood):
+        innovation = wrapped(step.y - likelihood.mean) / spread(likelihood)
+    elif located := location_and_scale(likelihood):
+        innovation = (step.y - located[0]) / located[1]
+    else:
         return flatten_features(torch.zeros_like(step.y), step.dtype)
-    innovation = (step.y - located[0]) / located[1]
     innovation = innovation if step.mask is None else innovation.where(step.mask, 0)
     return flatten_features(innovation, step.dtype)
