@@ -1,10 +1,13 @@
 """Learning a proposal from the model's own simulations."""
 
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchsmc.blocks.needs import DENSITY, require
 from torchsmc.core.base.tree import Tree
 from torchsmc.core.distributions.densities import log_density
 from torchsmc.core.filtering import model_calls
@@ -30,7 +33,8 @@ class AmortizedInference(Objective):
 
     The batch lends only its shape, lengths, inputs and pattern of missing values. Nothing is
     filtered, so `result` is None. Simulations say nothing about the model that made them, and
-    `learn_model=True` is refused.
+    `learn_model=True` is refused. It warns if the model's prior or update draws for itself,
+    since the proposal then sees other draws than those that led to x.
 
     Example:
         >>> import torch, torchsmc
@@ -51,6 +55,7 @@ class AmortizedInference(Objective):
     def evaluate(self, smc: SMC, batch: Batch) -> Loss:
         parameters = self.trainable(smc)
         x, y, simulated = simulate_like(smc, batch)
+        _warn_unless_repeatable(simulated, {"x": x, "y": y})
         alone: dict[str, Any] = {"num_particles": 1, "ess_threshold": 0, "gradient": "pathwise"}
         log_q = lay_out(smc, simulated, _GivenPath, extra=(x, y), **alone).run().log_z
         return Loss(only_through(per_observed_step(-log_q.sum(), batch), parameters), None)
@@ -60,6 +65,15 @@ class AmortizedInference(Objective):
             raise ValueError("AmortizedInference trains a proposal, and the layer has none.")
         require_density(smc, self)
         return super().trainable(smc)
+
+
+def _warn_unless_repeatable(batch: Batch, path: dict[str, Tensor]) -> None:
+    opening = replace(batch, lengths=batch.lengths.clamp(max=2))
+    try:
+        with torch.random.fork_rng(devices=[]):
+            require(DENSITY - {"likelihood"}, opening, path, "AmortizedInference")
+    except ValueError as error:
+        warnings.warn(f"The loss may not be the inclusive KL. {error}", stacklevel=1)
 
 
 class _GivenPath(Filter):

@@ -88,7 +88,13 @@ class _FixedDraws(Filter):
     def draw(self, proposal: Distribution, step: Step) -> Tensor:
         with torch.no_grad():
             x = step.sample(proposal)
-        step.record("log_q", log_density(proposal, x).expand(step.shape))
+        try:
+            step.record("log_q", log_density(proposal, x).expand(step.shape))
+        except NotImplementedError:
+            raise ValueError(
+                f"InclusiveKL needs the density of each state that is drawn, but a "
+                f"{type(proposal).__name__} has no log_prob. Use VSMC."
+            ) from None
         return x
 
     def log_twist(self, past: Tree, step: Step) -> Tensor:
@@ -98,10 +104,11 @@ class _FixedDraws(Filter):
         particles, gain = super().move(past, shape, step)
         log_p = gain + step.ledger.records["log_q"]
         log_p = log_p if particles.log_twist is None else log_p - particles.log_twist
-        # An observation drawn in place of a missing one is one more latent variable.
-        step.record("log_p", with_gradient_of(log_p, step.ledger.imputations))
+        # What the model draws for itself, or in place of a missing observation, is latent too.
+        step.record("log_p", with_gradient_of(log_p, step.ledger.draws + step.ledger.imputations))
+        step.ledger.draws.clear()
         step.ledger.imputations.clear()
-        return particles, gain.detach()
+        return particles, gain.detach().masked_fill(step.ledger.records["log_q"].isnan(), torch.nan)
 
 
 def _posterior_weights(result: Result, by_step: bool) -> Tensor:

@@ -11,8 +11,8 @@ from torch.distributions import Categorical
 from torch.nn.functional import one_hot
 
 from torchsmc import SMC, StateSpaceModel
+from torchsmc.blocks.needs import is_markov
 from torchsmc.inference import backward_sample, fixed_lag
-from torchsmc.inference.common.paths import is_markov
 from torchsmc.plots import plot_filtering
 from torchsmc.tasks.reports import Filtering, Report, Rows, report_each, summarize
 from torchsmc.tasks.subjects import Subject, flat, sweep_span

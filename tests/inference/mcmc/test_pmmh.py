@@ -7,7 +7,7 @@ from torch.distributions import Beta, Independent, Normal, Uniform
 import torchsmc
 from tests.inference.exact import Batched, ByHand, posterior_of_a
 from tests.oracles import Ahead, Scalar, Shifted, assert_mean, repeat
-from torchsmc import SMC, NumericalError
+from torchsmc import SMC
 from torchsmc.inference import choose_num_particles, particle_gibbs, pmmh
 
 Y = torch.tensor([1.4, math.nan, 2.3, 1.9])
@@ -85,12 +85,12 @@ def test_a_theta_outside_the_support_never_reaches_the_model(method):
     assert (seen[:, 0] == seen[:, 1]).all(1).any()
 
 
-def test_overflow_is_rejected_in_the_warm_up_and_an_error_after_it():
+def test_overflow_is_rejected_and_reported():
     class Fragile(Batched):
         def emission(self, x, step):
             return Normal(x, (0.5 - self.a).sqrt())
 
-    with pytest.raises(NumericalError, match=r"Fragile\.emission gave NaN.*had proposed θ = \[0\."):
+    with pytest.warns(UserWarning, match=r"last was θ = \[0\..*Fragile\.emission gave NaN"):
         pmmh(Fragile, FLAT, Y, **BRIEF | {"num_samples": 99, "num_warmup": 20})
     vague, sizes = Normal(torch.zeros(1), 300.0), BRIEF | {"num_warmup": 100, "num_particles": 16}
 

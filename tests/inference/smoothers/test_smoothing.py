@@ -51,11 +51,11 @@ def test_backward_sampling_keeps_early_states_diverse(num_candidates):
 
 def test_ctrl_c_completes_the_paths_along_the_genealogy():
     class Impatient(Scalar):
-        calls = 0
+        latest = 0
 
         def transition(self, x, step):
-            self.calls += 1
-            if self.calls == 7:  # The filter makes four calls.
+            before, self.latest = self.latest, int(step.t)
+            if (before, self.latest) == (3, 2):  # Only the backward pass counts down.
                 raise KeyboardInterrupt
             return super().transition(x, step)
 
@@ -126,7 +126,7 @@ def test_faults_are_named():
             return Uniform(x - 1, x + 1)
 
     frozen, y = SMC(Frozen(), num_particles=4), Y[None]
-    with pytest.raises(NumericalError, match=r"Frozen\.transition gave no finite density"):
+    with pytest.raises(NumericalError, match=r"Frozen\.transition gave NaN.*no noise"):
         backward_sample(frozen, y, num_samples=2)
     with pytest.raises(NumericalError, match=r"Frozen\.transition gave NaN at step 1"):
         paris(frozen, y, lambda _, x, step: x)

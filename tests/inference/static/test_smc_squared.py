@@ -57,11 +57,11 @@ def test_one_observation():
     assert_evidence(out, log_joint(Y[:1]).logsumexp(0), 0.1)
 
 
-def test_a_model_that_fails_inside_the_prior_names_the_parameter():
+def test_a_model_that_fails_all_over_the_prior_names_the_parameter():
     def broken(theta):
         model = Scalar()
-        model.a = torch.nn.Parameter((theta - 1).log())
+        model.a = torch.nn.Parameter((-theta).log())
         return model
 
-    with pytest.raises(NumericalError, match=r"observation 1 is nan at θ = \[0\."):
+    with pytest.raises(NumericalError, match=r"observation 1 is nan at θ = \["):
         smc_squared(broken, PRIOR, Y, num_particles=50)

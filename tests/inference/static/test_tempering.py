@@ -172,10 +172,10 @@ def test_very_few_particles_and_a_flat_likelihood(num_particles):
     assert out.log_z.item() == pytest.approx(-2)
 
 
-def test_nan_raises_under_the_prior_and_warns_far_outside_it():
+def test_nan_raises_all_over_the_prior_and_warns_far_outside_it():
     prior = td.Normal(0 * ONE, 1.0)
-    with pytest.raises(NumericalError, match=r"nan at θ = \[-"):
-        run(prior, lambda x: x[:, 0].log())
+    with pytest.raises(NumericalError, match=r"nan at θ = \["):
+        run(prior, lambda x: (x[:, 0] - 99).log())
     with pytest.warns(UserWarning, match="NaN or \\+inf at"):
         out = run(prior, lambda x: x[:, 0] + 0 * (7 - x[:, 0]).log(), num_moves=20)
     assert_evidence(out, 0.5)

@@ -12,18 +12,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsmc.blocks import needs
 from torchsmc.core.distributions.densities import log_mean_exp
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.layer import SMC
 from torchsmc.core.stepping.settings import make_settings, positive_int
 from torchsmc.inference.common.paths import (
     Path,
-    PathDensity,
     batch_for,
     copies_of_sequence,
     select_sequences,
 )
 from torchsmc.inference.common.progress import Reached, drive
+from torchsmc.inference.common.reliability import warn_if_few_carry
 from torchsmc.inference.mcmc.conditional import PathSampler
 from torchsmc.inference.mcmc.conditional_resampling import has_conditional_form
 from torchsmc.inference.mcmc.path_chains import possible_path, whole_path
@@ -99,6 +100,7 @@ def bread(
 
     `x [B, T, *state]` and `y` must come from `smc.model.simulate`, which makes each x such a draw.
     The bounds hold for the mean over the sequences, and the standard errors are across them.
+    The model's likelihood and update must not draw; only a proposal calls for a density of x.
 
     Example:
         >>> import torchsmc
@@ -109,8 +111,8 @@ def bread(
     """
     batch = batch_for(smc, y, lengths, inputs, mask)
     _warn_of_other_resampler(smc)
-    sampler = PathSampler(smc, batch)
-    return sandwich(sampler.log_z(), sampler.log_z(possible_path(x, "x", batch)))
+    sampler = PathSampler("bread", smc, batch)
+    return sandwich(sampler.log_z(), sampler.log_z(possible_path(x, "x", sampler)))
 
 
 @torch.no_grad()
@@ -129,6 +131,7 @@ def smc_log_density(
         q(x) = p(x, y) · E_CSMC[1 / Ẑ | x]
 
     The mean is over `num_runs` conditional sweeps. The exponential of the value is unbiased.
+    The model must have a density, and none of its methods may draw.
 
     Example:
         >>> import torchsmc
@@ -139,7 +142,10 @@ def smc_log_density(
     batch = batch_for(smc, y, lengths, inputs, mask)
     _warn_of_other_resampler(smc)
     path = whole_path(x, "x", batch)
-    runs = _log_densities(smc, batch, path, positive_int(num_runs, "num_runs"))
+    with torch.random.fork_rng(devices=[]):
+        log_joint = needs.require(needs.DENSITY, batch, path, "smc_log_density")
+    runs = _log_densities(smc, batch, path, log_joint, positive_int(num_runs, "num_runs"))
+    warn_if_few_carry(runs.T, "sweeps", "Use more runs, or more particles.")
     value = log_mean_exp(runs)
     return Estimate(value, Estimate.of_mean((runs - value).exp()).standard_error)
 
@@ -162,6 +168,7 @@ def aide(
 
     It needs no exact posterior draw, and so works on real data. A layer with one particle is its
     proposal, and its density is exact. Ctrl-C returns the estimate from the runs so far.
+    It needs what `bread` needs if the layers share one model, and else the models' densities.
 
     Args:
         smc, gold: The layer under test, and one that is trusted, usually with many particles.
@@ -199,26 +206,36 @@ def aide(
 
 def _log_ratio(own: tuple[SMC, Batch], other: tuple[SMC, Batch], num_meta_runs: int) -> Tensor:
     """log q̂_own(x) − log q̂_other(x) `[B]`, for paths x that `own` draws."""
-    path, log_z = PathSampler(*own).sweep()
+    path, log_z = PathSampler("aide", *own).sweep()
     if (log_z == -math.inf).any():
         raise ValueError(
             f"Every particle lost its weight in a sweep with N = {own[0].num_particles}, so that "
             f"layer drew no path and the divergence is infinite. Use more particles."
         )
+    if own[0].model is other[0].model:
+        PathSampler("aide", *own).examine(path)
+        own_joint = other_joint = torch.zeros_like(log_z)  # They would cancel.
+    else:
+        own_joint, other_joint = (
+            needs.require(needs.DENSITY, batch, path, "aide with two models")
+            for _, batch in (own, other)
+        )
     # The sweep that drew x is itself a conditional sweep given x, and the bound needs it.
-    own_runs = _log_densities(*own, path, num_meta_runs - 1, log_z)
-    return log_mean_exp(own_runs) - log_mean_exp(_log_densities(*other, path, num_meta_runs))
+    own_runs = _log_densities(*own, path, own_joint, num_meta_runs - 1, log_z)
+    other_runs = _log_densities(*other, path, other_joint, num_meta_runs)
+    return log_mean_exp(own_runs) - log_mean_exp(other_runs)
 
 
-def _log_densities(smc: SMC, batch: Batch, path: Path, count: int, *known: Tensor) -> Tensor:
-    """log p(x, y) − log Ẑ `[runs, B]` for `count` conditional sweeps, and for `known` log Ẑ."""
+def _log_densities(
+    smc: SMC, batch: Batch, path: Path, log_joint: Tensor, count: int, *known: Tensor
+) -> Tensor:
+    """`log_joint` − log Ẑ `[runs, B]` for `count` conditional sweeps, and for `known` log Ẑ."""
     size = len(batch.y)
     log_z = list(known)
     sequences = torch.arange(size, device=batch.y.device).repeat(count)
     for index in _chunks(sequences, smc.num_particles + batch.y.shape[1]):
-        sampler = PathSampler(smc, select_sequences(batch, index))
+        sampler = PathSampler("smc_log_density", smc, select_sequences(batch, index))
         log_z.append(sampler.log_z({name: part[index] for name, part in path.items()}))
-    log_joint = PathDensity.of_one(batch, path, compiled=False).log_joint()
     return (log_joint - torch.cat(log_z).reshape(-1, size)).where(log_joint > -math.inf, -math.inf)
 
 

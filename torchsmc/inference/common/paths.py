@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsmc.blocks.needs import check_state_shape
 from torchsmc.core.base.precision import at_least_single, widen
 from torchsmc.core.base.tree import Tree, align, tree_map
 from torchsmc.core.distributions.densities import into_support, log_density
@@ -16,9 +17,7 @@ from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch, make_batch
 from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.layer import SMC, lay_out
-from torchsmc.core.filtering.model import StateSpaceModel
 from torchsmc.core.filtering.model_calls import Particles
-from torchsmc.core.interface.protocols import Model
 from torchsmc.core.interface.resampling import invert_cdf
 from torchsmc.core.interface.result import Result, State
 from torchsmc.core.interface.step import Step
@@ -29,11 +28,6 @@ from torchsmc.core.sweeping.sweep import Sweep
 # The states `[B, T, *]` under "x". Where a model's memory takes in draws of the missing
 # observations, those are latent too, and the completed observations stand under "y".
 Path: TypeAlias = dict[str, Tensor]
-
-
-def is_markov(model: Model) -> bool:
-    """Whether a particle's past matters only through its last state."""
-    return isinstance(model, StateSpaceModel)
 
 
 def imputes(batch: Batch) -> bool:
@@ -108,15 +102,6 @@ def checked_path(x: Tensor, name: str, batch: Batch) -> Path:
         sequence, step = (~x.isfinite()).nonzero()[0, :2].tolist()
         raise ValueError(f"{name} is not finite at step {step} of sequence {sequence}.")
     return {"x": x.to(batch.dtype) if x.is_floating_point() else x}
-
-
-def check_state_shape(x: Tensor, distribution: Distribution) -> None:
-    """Raise unless a given step `[B, K, *]` of a path holds one state of the model each."""
-    if x.shape[2:] != distribution.event_shape:
-        raise ValueError(
-            f"The given path has states of shape {tuple(x.shape[2:])}, but the model's have the "
-            f"shape {tuple(distribution.event_shape)}."
-        )
 
 
 class PathFilter(Filter):

@@ -22,7 +22,7 @@ from torchsmc.inference.distributed.messages import Ranks
 from torchsmc.inference.mcmc.chain_loop import ChainState, Plan, Transition, run_chains
 from torchsmc.inference.mcmc.chains import Chains
 from torchsmc.inference.mcmc.conditional import PathSampler
-from torchsmc.inference.mcmc.path_chains import layer_identity
+from torchsmc.inference.mcmc.path_chains import layer_identity, warn_if_stuck
 
 
 def ipmcmc(
@@ -78,7 +78,8 @@ def ipmcmc(
     resumes = checkpoint is not None and Path(checkpoint).expanduser().exists()
     call = transition.identity, replace(plan, progress=False), ancestor_sampling, resumes
     with ranks.together(call):
-        return run_chains(transition, replace(plan, progress=progress and not ranks.rank))
+        chains = run_chains(transition, replace(plan, progress=progress and not ranks.rank))
+    return warn_if_stuck(chains)
 
 
 def choose_nodes(log_z: Tensor, nodes: Tensor, uniform: Tensor) -> Tensor:
@@ -104,7 +105,7 @@ class _Interacting(Transition):
         self.is_shared, self.writes = ranks.size > 1, ranks.rank == 0
         self.own = torch.arange(ranks.count, device=self.device)[ranks.own]
         own_batch = select_sequences(batch, self.own)
-        self.sampler = PathSampler(smc, own_batch, ancestor_sampling=ancestor_sampling)
+        self.sampler = PathSampler("ipmcmc", smc, own_batch, ancestor_sampling=ancestor_sampling)
         self.identity = {**layer_identity("ipmcmc", smc, batch), "num_conditional": num_conditional}
 
     def start(self) -> ChainState:

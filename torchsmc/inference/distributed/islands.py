@@ -30,6 +30,7 @@ from torchsmc.inference.common.paths import (
     select_sequences,
 )
 from torchsmc.inference.common.progress import Reached, drive
+from torchsmc.inference.common.reliability import warn_if_few_carry
 from torchsmc.inference.distributed.messages import Ranks
 from torchsmc.inference.mcmc.path_chains import layer_identity
 
@@ -212,7 +213,8 @@ def independent_samplers(
         E[h] ≈ Σₘ Ẑᵐ ĥᵐ / Σₘ Ẑᵐ
 
     Unlike the plain average of the ĥᵐ, this converges as M grows, whatever N is. It is
-    `island_filter` without resampling, and takes the same arguments.
+    `island_filter` without resampling, and takes the same arguments. It warns if a few samplers
+    carry the whole estimate.
 
     Example:
         >>> import torchsmc
@@ -220,7 +222,7 @@ def independent_samplers(
         >>> independent_samplers(smc, smc.model.simulate(2, 10)[1], num_samplers=4).mean().shape
         torch.Size([2, 1])
     """
-    return island_filter(
+    result = island_filter(
         smc,
         y,
         num_islands=positive_int(num_samplers, "num_samplers"),
@@ -234,6 +236,8 @@ def independent_samplers(
         timeout=timeout,
         progress=progress,
     )
+    warn_if_few_carry(result.island_log_weights, "samplers", "Use more particles in each.")
+    return result
 
 
 class _Own(NamedTuple):

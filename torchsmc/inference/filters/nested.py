@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution, MultivariateNormal
 
-from torchsmc.core.base.tree import Tree, take, tree_map
+from torchsmc.blocks.copies import copied, merge, split
+from torchsmc.core.base.tree import Tree, take
 from torchsmc.core.distributions.densities import into_support, log_density
 from torchsmc.core.distributions.gaussian import ObservedGaussian, times
 from torchsmc.core.distributions.parameters import unexpand
+from torchsmc.core.distributions.sampling import draw
 from torchsmc.core.distributions.support import unwrap
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.filter import Filter
@@ -28,7 +30,7 @@ from torchsmc.inference.common.pausing import run_with_pauses
 
 # Inner targets stay positive: an entry may look impossible only until later ones are drawn. The
 # outer weight corrects for this, and finds any NaN.
-_LEAST_TERM = -1e4
+_HANDICAP = 10.0  # nats under the entry's worst possible draw
 
 
 @torch.no_grad()
@@ -77,10 +79,12 @@ class _NestedFilter(Filter):
         self.num_inner = num_inner
 
     def propose(self, prior: Distribution, past: Tree, step: Step) -> tuple[Tensor, Tensor]:
-        single, many = _Entries(self, past, step, 1), _Entries(self, past, step, self.num_inner)
+        # Both are made once, so a prior or a proposal that draws for itself stays one law.
+        parts = prior, self.proposal_of(prior, past, step), past, step
+        single, many = _Entries(*parts, 1), _Entries(*parts, self.num_inner)
         sample = _sample_apart if single.are_separable() else _sample_in_turn
         draws, log_z, log_target = sample(many)
-        x = single.state(draws)
+        x = single.state(draws)[0]
         log_ratio = log_density(single.prior, x) - log_density(single.proposal, x)
         # The filter multiplies by the true g, which the inner target stood in for.
         return into_support(prior, x), log_ratio + (log_z - log_target).reshape(step.shape)
@@ -93,14 +97,12 @@ class _Entries:
     state itself, or the standard normals behind a `MultivariateNormal`.
     """
 
-    def __init__(self, outer: Filter, past: Tree, step: Step, copies: int) -> None:
+    def __init__(
+        self, prior: Distribution, proposal: Distribution, past: Tree, step: Step, copies: int
+    ) -> None:
+        self.prior, self.proposal, self.step, self.copies = prior, proposal, step, copies
         self.shape = (math.prod(step.shape), copies)
-        self.step = step.changed(
-            shape=(step.shape[0], step.shape[1] * copies), ledger=step.ledger.branch()
-        )
-        self.past = tree_map(lambda leaf: leaf.repeat_interleave(copies, 1), past)
-        self.prior = model_calls.prior_of(self.past, self.step)
-        self.proposal = outer.proposal_of(self.prior, self.past, self.step)
+        self.past, self.wide = copied(past, step, copies)
         self.is_joint = type(self.proposal) is MultivariateNormal
         if not self.is_joint and unwrap(self.proposal).event_shape:
             raise TypeError(
@@ -111,11 +113,13 @@ class _Entries:
     def draw(self) -> Tensor:
         if self.is_joint:
             return self.step.noise.normal((*self.shape, *self.proposal.event_shape))
-        return self.step.sample(self.proposal).reshape(*self.shape, -1)
+        x = draw(self.proposal, (self.copies, *self.step.shape), self.step.noise)
+        x = x.to(self.step.t.device, self.step.dtype if x.is_floating_point() else None)
+        return x.movedim(0, 2).reshape(*self.shape, -1)
 
     def state(self, draws: Tensor) -> Tensor:
-        """`[B, N·M, *state]`."""
-        draws = draws.reshape(*self.step.shape, *self.proposal.event_shape)
+        """`[M, B, N, *state]`."""
+        draws = draws.transpose(0, 1).reshape(-1, *self.step.shape, *self.proposal.event_shape)
         if not self.is_joint:
             return draws
         root = unexpand(self.proposal.scale_tril, keep=2)  # type: ignore[attr-defined]
@@ -123,14 +127,16 @@ class _Entries:
 
     def terms(self, draws: Tensor) -> Tensor:
         """`[B·N, M, D]`: each entry's share of log f·g / q."""
-        x, step, size = self.state(draws), self.step, draws.shape[-1]
-        likelihood = model_calls.likelihood_of(into_support(self.prior, x), self.past, step)
-        terms = _shares(likelihood, step.y.to(step.dtype), step.mask, size)
+        x, step, size = self.state(draws), self.wide, draws.shape[-1]
+        likelihood = model_calls.likelihood_of(merge(into_support(self.prior, x)), self.past, step)
+        terms = _shares(likelihood, step.y.to(step.dtype), step.mask, size, 2)
+        terms = split(terms.expand(*step.shape, size), self.copies)
         if self.proposal is not self.prior:
-            terms = terms + _shares(self.prior, x, None, size)
-            terms = terms - _shares(self.proposal, x, None, size)
-        terms = terms.nan_to_num(_LEAST_TERM, _LEAST_TERM, _LEAST_TERM)
-        return terms.expand(*step.shape, size).reshape(draws.shape)
+            terms = terms + _shares(self.prior, x, None, size, 3)
+            terms = terms - _shares(self.proposal, x, None, size, 3)
+        possible = terms.isfinite()
+        worst = terms.where(possible, math.inf).amin(0).nan_to_num(posinf=0)
+        return terms.where(possible, worst - _HANDICAP).movedim(0, 2).reshape(draws.shape)
 
     def are_separable(self) -> bool:
         """Whether, on trial draws, each term depends on its own entry alone.
@@ -143,20 +149,22 @@ class _Entries:
         return torch.allclose(self.terms(first.where(mixed, second)), expected, 1e-4, 1e-4)
 
 
-def _shares(law: Distribution, value: Tensor, observed: Tensor | None, size: int) -> Tensor:
-    """`[B, N, size]`: a log density as a sum of conditionals, spread evenly over `size` entries."""
+def _shares(
+    law: Distribution, value: Tensor, observed: Tensor | None, size: int, axes: int
+) -> Tensor:
+    """A log density with `axes` leading axes, as conditionals spread over `size` entries."""
     base = unwrap(law)
     if type(law) is MultivariateNormal:
         gaussian = ObservedGaussian(observed, root=unexpand(law.scale_tril, keep=2))
         terms = gaussian.log_densities(value - law.loc)
     else:
         terms = log_density(base, value, observed)
-        terms = terms.reshape(*terms.shape[:2], -1)
-    count = terms.shape[2]
+        terms = terms.reshape(*terms.shape[:axes], -1)
+    count = terms.shape[-1]
     if count == size:
         return terms
     places = (torch.arange(1, count + 1, device=terms.device) * size - 1) // count
-    return terms.new_zeros(*terms.shape[:2], size).index_add(2, places, terms)
+    return terms.new_zeros(*terms.shape[:-1], size).index_add(-1, places, terms)
 
 
 def _sample_apart(entries: _Entries) -> tuple[Tensor, Tensor, Tensor]:

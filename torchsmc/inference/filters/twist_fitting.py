@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.blocks import gaussians
+from torchsmc.blocks.needs import overrides
 from torchsmc.blocks.networks import flatten_features
 from torchsmc.blocks.quadratic import Quadratic
 from torchsmc.core.base.noise import fresh_noise
@@ -19,7 +20,6 @@ from torchsmc.core.base.tree import Tree, leaves, rebuild, tree_map
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.filter import Filter
-from torchsmc.core.filtering.model import StateSpaceModel
 from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.interface.result import Result
 from torchsmc.core.interface.step import Step
@@ -33,8 +33,12 @@ _LEAST_ESS = 0.5
 class FittingFilter(Filter):
     """The layer's targets. A model with a memory also records each particle's, as "past"."""
 
+    @property
+    def has_first_memory(self) -> bool:
+        return overrides(self.model, "initial_memory")
+
     def move(self, past: Tree, shape: torch.Size | None, step: Step) -> tuple[Particles, Tensor]:
-        if not isinstance(self.model, StateSpaceModel):
+        if self.has_first_memory:
             step.record("past", past)
         return super().move(past, shape, step)
 

@@ -46,6 +46,9 @@ class Transition:
         """What to keep of a state: tensors `[C, *]` under the names of the fields of `Chains`."""
         raise NotImplementedError
 
+    def report(self, state: ChainState) -> None:
+        """Warn of whatever went wrong on the way to this last state."""
+
     def pool(self, parts: Tree) -> Tree:
         """A whole state, draws or flag from this process's part. All processes call it together."""
         return parts
@@ -128,6 +131,7 @@ class _Run:
             raise
         if self.reached[0] > first:
             self.save()
+        self.transition.report(self.reached[1])
         interrupted = self.reached[0] < plan.num_iterations
         return Chains(**self.kept(), names=self.transition.names, interrupted=interrupted)
 

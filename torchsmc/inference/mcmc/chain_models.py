@@ -8,17 +8,18 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsmc.core.base.tree import tree_map
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.layer import SMC
 from torchsmc.core.filtering.model import SequenceModel
 from torchsmc.inference.common.correlated import CrankNicolsonNoise
-from torchsmc.inference.common.paths import batch_for, draw_path, forward_sweep
+from torchsmc.inference.common.paths import batch_for, copies_of_sequence, draw_path, forward_sweep
 from torchsmc.inference.common.priors import ParameterSpace
 from torchsmc.inference.common.saving import fingerprint
 from torchsmc.inference.common.sorting import SortedFilter
 from torchsmc.inference.mcmc.chain_loop import Plan
-from torchsmc.inference.mcmc.metropolis import Point
+from torchsmc.inference.mcmc.walker import Care, Point
 
 _STEPS_WORTH_COMPILING = 150_000  # They take about as long eagerly as compiling does.
 
@@ -59,23 +60,18 @@ class ChainModels:
             "data": fingerprint(self.data),
         }
 
-    def build(self, theta: Tensor, *, strict: bool = True) -> tuple[SMC, Batch] | None:
-        """The layer and its batch. Unless `strict`, None if `make_model` refuses θ's values."""
-        try:
-            model = self.make_model(theta.clone())
-        except ValueError:
-            if strict:
-                raise
-            return None
+    def build(self, theta: Tensor, *, eager: bool = False) -> tuple[SMC, Batch]:
+        """The layer, and a batch with one copy of the sequence for each θ."""
+        model = self.make_model(theta.clone())
         if not isinstance(model, SequenceModel):
             raise TypeError(
                 f"make_model must return a StateSpaceModel or a SequenceModel, "
                 f"not a {type(model).__name__}."
             )
         smc = SMC(model, **self.options)
-        if self.compiled:
+        if self.compiled and not eager:
             smc.compile()
-        y, inputs, mask = self.data
+        y, inputs, mask = copies_of_sequence(len(theta), *tree_map(lambda leaf: leaf[0], self.data))
         return smc, batch_for(smc, y, None, inputs, mask)
 
 
@@ -88,17 +84,14 @@ class EstimatedLikelihood:
         self.models, self.correlation, self.trajectories = models, correlation, trajectories
         self.shapes_checked = False
 
-    def __call__(self, theta: Tensor, current: Point | None, strict: bool) -> Point | None:
-        built = self.models.build(theta, strict=strict)
-        if built is None:
-            return None
-        smc, batch = built
+    def __call__(self, theta: Tensor, current: Point | None, care: Care) -> Point:
+        smc, batch = self.models.build(theta, eager=care > Care.FAST)
         if not self.shapes_checked:
             check_chain_axis(smc, batch)
             self.shapes_checked = True
         kind = SortedFilter if self.correlation else Filter
-        sweep = forward_sweep(smc, batch, kind, compiled=self.models.compiled and not strict)
-        sweep.targets.raises_on_faults = strict
+        sweep = forward_sweep(smc, batch, kind)
+        sweep.targets.raises_on_faults = care == Care.STRICT
         noise = None
         if self.correlation:
             noise = CrankNicolsonNoise(batch.y, current and current["noise"], self.correlation)

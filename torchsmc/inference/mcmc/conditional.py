@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsmc.blocks import needs
 from torchsmc.core.base.tree import choose
 from torchsmc.core.distributions.densities import log_density
 from torchsmc.core.filtering import model_calls
@@ -25,11 +26,9 @@ from torchsmc.inference.common.paths import (
     Path,
     PathDensity,
     PathFilter,
-    check_state_shape,
     choose_index,
     draw_path,
     forward_sweep,
-    is_markov,
 )
 from torchsmc.inference.mcmc.conditional_resampling import has_conditional_form, resample_keeping
 
@@ -85,7 +84,7 @@ class ConditionalFilter(PathFilter):
         return ancestors.where(conditional, resampler(log_weights, step.noise))
 
     def draw(self, proposal: Distribution, step: Step) -> Tensor:
-        check_state_shape(step.data["extra"]["path"]["x"], proposal)
+        needs.check_state_shape(step.data["extra"]["path"]["x"], proposal)
         return self._pin("x", super().draw(proposal, step), step)
 
     def complete(self, likelihood: Distribution, step: Step) -> Tensor:
@@ -114,15 +113,18 @@ class ConditionalFilter(PathFilter):
             log_chances = log_chances - particles.log_twist
         if self.future is not None:
             return log_chances + self.future.log_future(particles, int(step.t))
-        prior = model_calls.prior_of(particles.past, self.bind(step), particles.x.shape[2:])
+        prior = model_calls.whole_prior_of(
+            particles.past, self.bind(step), particles.x.shape[2:], needed_by="ancestor sampling"
+        )
         return log_chances + log_density(prior, step.data["extra"]["path"]["x"])
 
 
 class PathSampler:
-    """Sweeps of a layer over one batch, with or without a retained path."""
+    """Sweeps of a layer over one batch, with or without a retained path, for a `method`."""
 
     def __init__(
         self,
+        method: str,
         smc: SMC,
         batch: Batch,
         *,
@@ -130,6 +132,7 @@ class PathSampler:
         ancestor_stride: int | None = None,
     ) -> None:
         self.smc, self.batch, self.ancestor_sampling = smc, batch, ancestor_sampling
+        self.method, self.raises_on_faults = method, True
         own = settings_of(smc, gradient="pathwise")
         self.compiled = own.compiled
         self.resampler = own.resampler if has_conditional_form(own.resampler) else Multinomial()
@@ -140,9 +143,18 @@ class PathSampler:
             )
         if ancestor_stride is None:
             ancestor_stride = math.ceil(int(batch.lengths.max()) / _ANCESTOR_DRAWS)
-        self.reads_future = ancestor_sampling and not is_markov(smc.model)
+        self.reads_future = ancestor_sampling and not needs.is_markov(smc.model)
         stride = positive_int(ancestor_stride, "ancestor_stride")
         self.stride = stride if self.reads_future else 1
+
+    def examine(self, path: Path) -> Tensor:
+        """Refuse a model that cannot retain `path`. Returns `[B]`, -inf where it is impossible."""
+        parts, user = needs.WEIGHTS, self.method
+        if self.smc.proposal is not None:
+            parts, user = needs.DENSITY, f"{user} with a proposal"
+        elif self.ancestor_sampling:
+            parts, user = parts | {"transition"}, f"{user} with ancestor_sampling=True"
+        return needs.require(parts, self.batch, path, user)
 
     def sweep(
         self, reference: Path | None = None, conditional: Tensor | None = None
@@ -159,7 +171,9 @@ class PathSampler:
         """A path near the posterior, from a sweep with more particles than a chain needs."""
         affordable = min(_START_PARTICLES, _START_PARTICLE_STEPS // self.batch.t.numel())
         size = max(affordable, self.smc.num_particles)
-        return living_path(self._lay_out(PathFilter, num_particles=size, compiled=False))[0]
+        path = living_path(self._lay_out(PathFilter, num_particles=size, compiled=False))[0]
+        self.examine(path)
+        return path
 
     def _run(self, reference: Path | None, conditional: Tensor | None, history: bool) -> Result:
         if reference is None:
@@ -175,7 +189,9 @@ class PathSampler:
         ).run(history=history)
 
     def _lay_out(self, kind: Callable[..., PathFilter], **changes: Any) -> Sweep:
-        return forward_sweep(self.smc, self.batch, kind, resampler=self.resampler, **changes)
+        sweep = forward_sweep(self.smc, self.batch, kind, resampler=self.resampler, **changes)
+        sweep.targets.raises_on_faults = self.raises_on_faults
+        return sweep
 
 
 def living_path(sweep: Sweep) -> tuple[Path, Tensor]:

@@ -22,7 +22,19 @@ def r_hat(samples: Tensor) -> Tensor:
 
 def effective_sample_size(samples: Tensor) -> Tensor:
     """For `samples [C, S, *]`, the bulk effective sample size `[*]` of all chains together."""
-    return _for_each_entry(_bulk_size, samples)
+    return _for_each_entry(lambda halves: _size(_normal_scores(halves)), samples)
+
+
+def tail_sample_size(samples: Tensor) -> Tensor:
+    """The smaller effective sample size `[*]` of the 5% and the 95% quantile."""
+
+    def of_halves(halves: Tensor) -> Tensor:
+        ordered = halves.flatten(1).sort().values[:, :, None, None]
+        cut = ordered.shape[1] // 20
+        low, high = halves <= ordered[:, cut], halves >= ordered[:, -1 - cut]
+        return torch.minimum(_size(low.double()), _size(high.double()))
+
+    return _for_each_entry(of_halves, samples)
 
 
 def _for_each_entry(statistic: Callable[[Tensor], Tensor], samples: Tensor) -> Tensor:
@@ -56,8 +68,7 @@ def _scale_reduction(halves: Tensor) -> Tensor:
     return (total / within).sqrt()
 
 
-def _bulk_size(halves: Tensor) -> Tensor:
-    scores = _normal_scores(halves)
+def _size(scores: Tensor) -> Tensor:
     length, count = scores.shape[2], scores[0].numel()
     within, total = _variances(scores)
     power = torch.fft.rfft(scores - scores.mean(2, keepdim=True), 2 * length).abs().square()

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsmc.blocks import needs
+from torchsmc.core.base.tree import choose
 from torchsmc.core.filtering.model import SequenceModel
 from torchsmc.core.filtering.parts import Proposal, Twist
 from torchsmc.core.interface.resampling import Resampler
@@ -18,8 +19,9 @@ from torchsmc.inference.mcmc.chain_loop import ChainState, Plan, Transition, run
 from torchsmc.inference.mcmc.chain_models import ChainModels, EstimatedLikelihood, check_chain_axis
 from torchsmc.inference.mcmc.chains import Chains
 from torchsmc.inference.mcmc.conditional import PathSampler
-from torchsmc.inference.mcmc.metropolis import Point, Walker, warn_if_unmixed
+from torchsmc.inference.mcmc.metropolis import warn_if_unmixed
 from torchsmc.inference.mcmc.path_chains import warn_if_immobile
+from torchsmc.inference.mcmc.walker import Care, Point, Walker, survive
 
 _START_PARTICLES = 128
 
@@ -52,6 +54,9 @@ def particle_gibbs(
 
     It needs few particles, but θ moves slowly if a path pins it down much more than the data do.
     The result has `.samples [C, S, P]` and `.trajectories [C, S, T, *state]`.
+
+    The model must have a density, and none of its methods may draw. With `update`, it needs only
+    what `iterated_csmc` needs.
 
     Args:
         update: From θ `[C, P]` and paths `[C, T, *state]` to a new θ, such as a conjugate draw.
@@ -107,37 +112,54 @@ class _Gibbs(Transition):
         searching = replace(self.models, options=options, compiled=False)
         point = self.walker.start(EstimatedLikelihood(searching))
         state = self.walker.first_state(point, self.plan.num_warmup * self.num_moves)
-        sampler = self._sampler(point["theta"])
+        sampler = self._sampler(point["theta"], Care.FAST)
+        sampler.raises_on_faults = True
         check_chain_axis(sampler.smc, sampler.batch)
-        return {**state, "path": sampler.first_path()}
+        path = sampler.first_path()
+        if self.update is None:
+            needs.require(needs.DENSITY, sampler.batch, path, "particle_gibbs")
+        return {**state, "path": path}
 
     def advance(self, state: ChainState, iteration: int) -> ChainState:
-        theta = state["point"]["theta"]
-        path = self._sampler(theta).sweep(state["path"])[0]
+        theta, path = state["point"]["theta"], state["path"]
+        swept, faulty = survive(self._sweep, theta, {"path": path})
+        if swept is not None:
+            path = choose(faulty, path, swept["path"])
+        first, warming_up = iteration * self.num_moves, iteration < self.plan.num_warmup
+        state = self.walker.noting({**state, "path": path}, faulty, theta, warming_up)
         if self.update is not None:
-            return {**state, "point": {"theta": self._updated(theta, path)}, "path": path}
-        likelihood = partial(self._log_joint, path)
-        state = {**state, "point": state["point"] | likelihood(theta, None, False)}  # type: ignore[operator]
+            return {**state, "point": {"theta": self._updated(theta, path)}}
+        # The path rides in the point, so that it follows its chain into any part of the batch.
+        point = state["point"] | {"path": path}
+        state = {**state, "point": point | self._log_joint(theta, point, Care.FAST)}
         for move in range(self.num_moves):
-            state = self.walker.move(state, likelihood, iteration * self.num_moves + move)
-        return {**state, "path": path}
+            state = self.walker.move(state, self._log_joint, first + move, warming_up)
+        return {**state, "point": {k: v for k, v in state["point"].items() if k != "path"}}
+
+    def report(self, state: ChainState) -> None:
+        self.walker.report(state, EstimatedLikelihood(self.models))
 
     def draw(self, state: ChainState) -> dict[str, Tensor]:
         drawn = {"samples": state["point"]["theta"], "trajectories": state["path"]["x"]}
         return {**drawn, "accepted": state["accepted"]}
 
-    def _sampler(self, theta: Tensor) -> PathSampler:
-        return PathSampler(*self.models.build(theta), ancestor_sampling=self.ancestor_sampling)  # type: ignore[misc]
+    def _sampler(self, theta: Tensor, care: Care) -> PathSampler:
+        built = self.models.build(theta, eager=care > Care.FAST)
+        sampler = PathSampler("particle_gibbs", *built, ancestor_sampling=self.ancestor_sampling)
+        sampler.raises_on_faults = False
+        return sampler
 
-    def _log_joint(
-        self, path: Path, theta: Tensor, current: Point | None, strict: bool
-    ) -> Point | None:
-        built = self.models.build(theta, strict=strict)
-        if built is None:
-            return None
-        density = PathDensity.of_one(built[1], path, compiled=self.models.compiled and not strict)
-        density.sweep.targets.raises_on_faults = strict
-        return {"log_z": density.log_joint()}
+    def _sweep(self, theta: Tensor, current: Point | None, care: Care) -> Point:
+        assert current is not None
+        path, log_z = self._sampler(theta, care).sweep(current["path"])
+        return {"path": path, "log_z": log_z}
+
+    def _log_joint(self, theta: Tensor, current: Point | None, care: Care) -> Point:
+        assert current is not None
+        compiled, path = self.models.compiled and care == Care.FAST, current["path"]
+        density = PathDensity.of_one(self.models.build(theta)[1], path, compiled=compiled)
+        density.sweep.targets.raises_on_faults = care == Care.STRICT
+        return {"log_z": density.log_joint(), "path": path}
 
     def _updated(self, theta: Tensor, path: Path) -> Tensor:
         assert self.update is not None

@@ -22,7 +22,8 @@ from torchsmc.inference.common.saving import FilePath
 from torchsmc.inference.mcmc.chain_loop import Plan, run_chains
 from torchsmc.inference.mcmc.chain_models import ChainModels, EstimatedLikelihood
 from torchsmc.inference.mcmc.chains import Chains
-from torchsmc.inference.mcmc.metropolis import Metropolis, Walker, warn_if_unmixed
+from torchsmc.inference.mcmc.metropolis import Metropolis, warn_if_unmixed
+from torchsmc.inference.mcmc.walker import Walker
 
 
 def pmmh(
@@ -56,6 +57,9 @@ def pmmh(
     `choose_num_particles`. They move in an unconstrained space, and the warm-up tunes q. Ctrl-C
     returns the draws so far.
 
+    The model needs no density, and may draw for itself. A θ at which it raises or gives NaN is
+    rejected for that chain alone, and a warning counts these. If no θ works, the error is raised.
+
     Args:
         make_model: From θ `[C, P]` to one model for all chains, whose parameters have the shape
             `[C, 1, *]`, as `theta[:, 0:1]` has. Every θ that it gets has prior mass.
@@ -63,7 +67,8 @@ def pmmh(
         y: One sequence `[T, *observation]`; `inputs` and `mask` have no batch axis either.
         num_particles: N.
         num_samples: S. The result's `.samples` is `[C, S, P]`, after warm-up.
-        num_chains: C. They share one sweep, and pool what they learn in the warm-up.
+        num_chains: C. They share one sweep, and pool what they learn in the warm-up. A lone
+            chain begins it as eight, if `make_model` takes that many θ.
         num_warmup: Iterations that tune q and are discarded; by default 150 (P + 1), and more
             for one or two chains.
         thin: Iterations for each draw that is kept.

@@ -14,7 +14,6 @@ from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.layer import SMC
 from torchsmc.inference.common.paths import (
     Path,
-    PathDensity,
     PathFilter,
     batch_for,
     checked_path,
@@ -26,6 +25,8 @@ from torchsmc.inference.common.saving import FilePath, fingerprint
 from torchsmc.inference.mcmc.chain_loop import ChainState, Plan, Transition, run_chains
 from torchsmc.inference.mcmc.chains import Chains
 from torchsmc.inference.mcmc.conditional import PathSampler, living_path
+
+_LEAST_DRAWS_TO_JUDGE, _FEWEST_MOVES = 100, 5
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ def conditional_smc(
     """One step of `iterated_csmc` from `reference [B, T, *state]`, for a Gibbs sampler of your own.
 
     If the reference is a draw from p(x₁:T | y₁:T), so is the result, at any number of particles.
+    It needs the same of a model as `iterated_csmc`.
 
     Example:
         >>> import torchsmc
@@ -73,9 +75,13 @@ def conditional_smc(
     """
     batch = batch_for(smc, y, lengths, inputs, mask)
     sampler = PathSampler(
-        smc, batch, ancestor_sampling=ancestor_sampling, ancestor_stride=ancestor_stride
+        "conditional_smc",
+        smc,
+        batch,
+        ancestor_sampling=ancestor_sampling,
+        ancestor_stride=ancestor_stride,
     )
-    path, log_z = sampler.sweep(possible_path(reference, "reference", batch))
+    path, log_z = sampler.sweep(possible_path(reference, "reference", sampler))
     return ConditionalDraw(path["x"], log_z)
 
 
@@ -101,6 +107,9 @@ def iterated_csmc(
     any N ≥ 2, with the layer's proposal, twist, threshold and resampler. A resampler without a
     conditional form ("ssp", or your own) gives way to the multinomial one.
 
+    The model's likelihood and update must not draw. With ancestor sampling or a proposal its
+    transition must have a density too, and with a proposal its first state.
+
     Args:
         smc: The layer. `smc.compile()` speeds the chain up too.
         y, lengths, inputs, mask: As for the layer. Repeat a sequence to run more chains on it.
@@ -125,12 +134,16 @@ def iterated_csmc(
     plan = Plan(num_samples, num_warmup, thin, checkpoint, progress)
     batch = batch_for(smc, y, lengths, inputs, mask)
     sampler = PathSampler(
-        smc, batch, ancestor_sampling=ancestor_sampling, ancestor_stride=ancestor_stride
+        "iterated_csmc",
+        smc,
+        batch,
+        ancestor_sampling=ancestor_sampling,
+        ancestor_stride=ancestor_stride,
     )
     warn_if_immobile(smc.num_particles)
     with torch.no_grad():
-        start = None if initial is None else possible_path(initial, "initial", batch)
-    return run_chains(_Conditional(sampler, start), plan)
+        start = None if initial is None else possible_path(initial, "initial", sampler)
+    return warn_if_stuck(run_chains(_Conditional(sampler, start), plan))
 
 
 def pimh(
@@ -159,7 +172,9 @@ def pimh(
         torch.Size([2, 10])
     """
     plan = Plan(num_samples, num_warmup, thin, checkpoint, progress)
-    return run_chains(_Independent(smc, batch_for(smc, y, lengths, inputs, mask)), plan)
+    return warn_if_stuck(
+        run_chains(_Independent(smc, batch_for(smc, y, lengths, inputs, mask)), plan)
+    )
 
 
 def whole_path(x: Tensor, name: str, batch: Batch) -> Path:
@@ -173,10 +188,10 @@ def whole_path(x: Tensor, name: str, batch: Batch) -> Path:
     return path
 
 
-def possible_path(x: Tensor, name: str, batch: Batch) -> Path:
+def possible_path(x: Tensor, name: str, sampler: PathSampler) -> Path:
     """`whole_path`, refused unless it has posterior mass."""
-    path = whole_path(x, name, batch)
-    impossible = PathDensity.of_one(batch, path, compiled=False).log_joint() == -math.inf
+    path = whole_path(x, name, sampler.batch)
+    impossible = sampler.examine(path) == -math.inf
     if impossible.any():
         raise ValueError(f"{name} has zero density in sequence {int(impossible.nonzero()[0])}.")
     return path
@@ -186,6 +201,25 @@ def warn_if_immobile(num_particles: int) -> None:
     """Warn that a conditional sweep of one particle returns its reference."""
     if num_particles == 1:
         warnings.warn("With one particle the path never moves. Use at least two.", stacklevel=3)
+
+
+def warn_if_stuck(chains: Chains) -> Chains:
+    """Return chains of paths, with a warning if a continuous state has hardly ever moved."""
+    paths = chains.samples
+    if paths.shape[1] >= _LEAST_DRAWS_TO_JUDGE and paths.is_floating_point():
+        paths = paths.reshape(*paths.shape[:3], -1)
+        moves = (paths[:, 1:] != paths[:, :-1]).any(3).sum(1)
+        # Labels, counts and padding may rightly stand still.
+        stuck = (moves < _FEWEST_MOVES) & (paths[:, 0] != paths[:, 0].round()).any(2)
+        if stuck.any():
+            chain, step = stuck.nonzero()[0].tolist()
+            warnings.warn(
+                f"The paths have not mixed: step {step} of chain {chain} changed "
+                f"{int(moves[chain, step])} times in {paths.shape[1]:,} draws. Use more particles, "
+                f"or ancestor sampling.",
+                stacklevel=3,
+            )
+    return chains
 
 
 def layer_identity(method: str, smc: SMC, batch: Batch) -> dict[str, Any]:

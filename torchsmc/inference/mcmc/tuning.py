@@ -23,7 +23,7 @@ from torchsmc.inference.common.priors import ParameterSpace
 
 # Shares of the warm-up: up to the first all moves are along a coordinate, up to the second some.
 _SEARCH_ONLY, _SEARCH_TOO = 0.2, 0.55
-_GROWTH, _SHRINKAGE, _SMALLEST_STEP = 3.0, 0.4, 1e-6
+_GROWTH, _SHRINKAGE, _SMALLEST_STEP = 3.0, 0.4, 1e-10
 _REFIT_EVERY, _MEMORY = 10, 0.9
 # Move 0 is the independent one. The walks' sizes are multiples of the best for a Gaussian target.
 _WALK_SIZES = (0.0, 2.0, 1.0, 0.4, 0.1)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsmc.blocks.needs import is_markov, require
 from torchsmc.core.base.noise import fresh_noise
 from torchsmc.core.base.tree import Tree, align, choose, take, tree_map
 from torchsmc.core.distributions.densities import log_density
@@ -26,8 +27,8 @@ from torchsmc.inference.common.paths import (
     PathFilter,
     batch_for,
     draw_index,
+    draw_path,
     forward_sweep,
-    is_markov,
 )
 from torchsmc.inference.common.progress import Reached, drive
 
@@ -120,6 +121,8 @@ def backward_sample(
     and the call takes T² / 2 steps. Paths are equally weighted, and zero in padding. After
     Ctrl-C their remaining steps follow the genealogy.
 
+    The transition must have a density. Without the Markov property, no later method may draw.
+
     Args:
         num_samples: S.
         num_candidates: None weighs all N particles for each path, at a cost of S·N a step. With K,
@@ -140,6 +143,9 @@ def backward_sample(
     sweep = forward_sweep(smc, batch, _Remembering)
     out = sweep.run(history=True)
     refuse_dead(out)
+    parts = {"transition"} if is_markov(smc.model) else {"transition", "likelihood", "update"}
+    with torch.random.fork_rng(devices=[]):
+        require(parts, batch, draw_path(out), "backward_sample")
     backward, end = _Backward(out, batch, num_samples, sweep.settings.compiled), len(sweep.schedule)
 
     def steps() -> Iterator[Reached[int]]:
@@ -158,7 +164,7 @@ def backward_sample(
 def transition_density(x: Tensor, x_next: Tensor, step: Step) -> Tensor:
     """log f(x_next | x) of a Markov model, where `x` is `[B, K, *]` and K need not be N."""
     step = step.changed(shape=(len(x), x.shape[1]))
-    prior = model_calls.prior_of(x, step, x.shape[2:])
+    prior = model_calls.whole_prior_of(x, step, x.shape[2:], needed_by="smoothing")
     return log_density(prior, x_next)
 
 
@@ -167,7 +173,7 @@ class _Remembering(PathFilter):
 
     def absorb(self, x: Tensor, likelihood: Distribution, past: Tree, step: Step) -> Particles:
         particles = super().absorb(x, likelihood, past, step)
-        if not is_markov(self.model):
+        if particles.memory is not None:
             step.record("memory", particles.past)
         return particles
 

@@ -1,30 +1,38 @@
 """Smoothing of sums over time while the filter runs, in memory that does not grow with T."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
+from torchsmc.blocks.needs import overrides, require
 from torchsmc.core.base.precision import at_least_single
 from torchsmc.core.base.tree import take
+from torchsmc.core.filtering import model_calls
+from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.layer import SMC
+from torchsmc.core.filtering.model import StateSpaceModel
 from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.interface.step import Step
 from torchsmc.core.interface.summaries import weighted_sum
 from torchsmc.core.stepping.checks import NumericalError
 from torchsmc.core.stepping.settings import positive_int
 from torchsmc.inference.common.paths import (
+    PathFilter,
     batch_for,
     choose_index,
+    draw_path,
     forward_sweep,
-    is_markov,
 )
 from torchsmc.inference.smoothers.offline import refuse_dead, transition_density
 
 Term: TypeAlias = Callable[[Tensor | None, Tensor, Step], Tensor]
+
+_STEPS_EXAMINED = 8
 
 
 @torch.no_grad()
@@ -42,7 +50,8 @@ def paris(
 
     Each particle carries its sum, τₜⁱ = Σₖ ωₖ (τₜ₋₁ᵏ + h(xₜ₋₁ᵏ, xₜⁱ)) with ωₖ ∝ f(xₜⁱ | xₜ₋₁ᵏ). The
     candidates k are its own ancestor and draws by the filter's weights, so a step costs N·K. The
-    variance grows like T, where summing along the genealogy gives T².
+    variance grows like T, where summing along the genealogy gives T². The transition must
+    have a density, and the model's memory must be its last state.
 
     Args:
         term: h, as `term(previous, x, step)` from states `[B, M, *state]` to `[B, M, *]`, for any
@@ -58,11 +67,7 @@ def paris(
         torch.Size([2, 10, 1])
     """
     batch = batch_for(smc, y, lengths, inputs, mask)
-    if not is_markov(smc.model):
-        raise ValueError(
-            f"paris needs a StateSpaceModel, which {type(smc.model).__name__} is not. "
-            f"Use backward_sample or fixed_lag."
-        )
+    _require_transition(smc, batch)
     kind = partial(_Summing, term, positive_int(num_candidates, "num_candidates"))
     out = forward_sweep(smc, batch, kind).run()
     refuse_dead(out)
@@ -76,6 +81,21 @@ def paris(
     return estimates
 
 
+def _require_transition(smc: SMC, batch: Batch) -> None:
+    """Examine the model on the first steps, since no whole path is ever kept."""
+    opening = replace(batch, lengths=batch.lengths.clamp(max=_STEPS_EXAMINED))
+    with torch.random.fork_rng(devices=[]):
+        out = forward_sweep(smc, opening, PathFilter, compiled=False).run(history=True)
+        if not isinstance(smc.model, StateSpaceModel) or out.state.particles.memory is not None:
+            raise ValueError(
+                f"paris needs a StateSpaceModel whose memory is its last state, which "
+                f"{type(smc.model).__name__} is not. Use backward_sample or fixed_lag."
+            )
+        refuse_dead(out)
+        looks_back = {"likelihood"} if overrides(smc.model, "likelihood") else set()
+        require({"transition"} | looks_back, opening, draw_path(out), "paris")
+
+
 class _Sums(NamedTuple):
     particles: Particles
     sums: Tensor  # [B, N, *]
@@ -85,6 +105,7 @@ class _Summing(Filter):
     def __init__(self, term: Term, num_candidates: int, *parts: Any) -> None:
         super().__init__(*parts)
         self.term, self.num_candidates = term, num_candidates
+        self.looks_back = overrides(self.model, "likelihood")
 
     def start(self, step: Step) -> tuple[_Sums, Tensor]:  # type: ignore[override]
         particles, gain = super().start(step)
@@ -110,7 +131,12 @@ class _Summing(Filter):
                 f"{tuple(terms.shape[2:])} later. Return zeros where there is nothing to add."
             )
         sums = (candidates(cloud.sums, before.sums) + terms).unflatten(1, (count, size))
-        links = transition_density(previous, x, bound).unflatten(1, (count, size))
+        links = transition_density(previous, x, bound)
+        if self.looks_back:
+            wide = bound.changed(shape=(batch_size, count * size))
+            likelihood = model_calls.likelihood_of(x, previous, wide)
+            links = links + model_calls.log_likelihood(likelihood, wide)
+        links = links.unflatten(1, (count, size))
         log_weights = log_weights.masked_fill(resampled[:, None], 0) + gain
         return self._recorded(_Sums(particles, _average(sums, links)), log_weights, step), gain
 

@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.settings import positive_int
 from torchsmc.inference.checking.divergences import Sandwich, sandwich
+from torchsmc.inference.common.reliability import warn_if_few_carry
 from torchsmc.inference.static.model import WholeLikelihood
 from torchsmc.inference.static.movers import Mover
 from torchsmc.inference.static.stages import run_tempering
@@ -63,7 +64,8 @@ def annealed_importance_sampling(
     """`tempered_smc` without resampling: each chain has the weight Πₛ L(θₛ)^(τₛ − τₛ₋₁).
 
     A pilot run tunes the moves and spaces the `num_steps` temperatures, unless `temperatures` are
-    given. The chains themselves are independent, and their estimates exactly unbiased.
+    given. The chains themselves are independent, and their estimates exactly unbiased. It warns
+    if a few chains carry the whole estimate.
 
     With `reverse_from`, exact posterior draws `[P]` or `[num_chains, P]`, the chains run from the
     posterior to the prior. That needs a likelihood that is nowhere zero; otherwise Ẑ estimates Z
@@ -80,7 +82,10 @@ def annealed_importance_sampling(
     annealer = _Annealer(prior, log_likelihood, num_chains, move, num_moves, progress)
     start = None if reverse_from is None else annealer.positions_of(reverse_from)
     annealer.tune(num_steps, temperatures)
-    return annealer.run(start)
+    result = annealer.run(start)
+    if not result.interrupted:
+        warn_if_few_carry(result.log_weights[None], "chains", "Use more steps.")
+    return result
 
 
 def annealed_bread(

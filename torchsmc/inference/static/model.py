@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 from torchsmc.core.base.precision import widen
 from torchsmc.core.base.tree import Tree, choose, tree_map
 from torchsmc.core.stepping.checks import NumericalError
+from torchsmc.inference.common.faults import isolate
 from torchsmc.inference.static.space import ResolvedSpace
 
 _MOST_TRIES = 200
@@ -41,22 +42,23 @@ class StaticModel:
 
     #: Whether the factors are random estimates.
     is_noisy = False
-    #: Whether the current factor is part of the likelihood, and so of the evidence.
-    counts = True
 
     def __init__(self, prior: Distribution, num_factors: int = 1) -> None:
         self.space = ResolvedSpace(prior)
         self.num_factors = num_factors
         self.factor = 0
-        self.num_faults = 0
+        self.num_faults, self.first_fault = 0, ""
+        #: Whether `terms` is being retried after an error, and must not be compiled.
+        self.is_eager = False
         self._stand_in: Tensor | None = None
+        self._latest: Tree = None
 
     def terms(self, theta: Tensor) -> tuple[Tensor, Tensor, Tree]:
         """`past`, `fresh` and `memory` for θ `[K, P]`, from scratch."""
         raise NotImplementedError
 
-    def next_terms(self, theta: Tensor, past: Tensor, memory: Tree) -> tuple[Tensor, Tree]:
-        """Go on to the next factor, and give its `fresh` and `memory`."""
+    def next_terms(self, theta: Tensor, past: Tensor, memory: Tree) -> tuple[Tensor, Tensor, Tree]:
+        """The same, from the `past` and `memory` that the factors before the current one left."""
         raise NotImplementedError
 
     def review(self, cloud: Cloud, temperature: float) -> None:
@@ -65,16 +67,13 @@ class StaticModel:
     def evaluate(self, position: Tensor, *, strict: bool = False) -> Cloud:
         """The cloud at `position [runs, N, Q]`.
 
-        A likelihood of NaN raises if `strict`. Otherwise it is counted and has no mass, since a
-        proposal may lie so far out that sound code overflows.
+        A θ at which the likelihood raises or is NaN is counted and has no mass, since it may lie
+        so far out that sound code overflows. If `strict`, it is an error that all of them do.
         """
         theta, log_prior = self.space.locate(position.flatten(0, 1))
         inside = log_prior > -math.inf
         theta = theta.where(inside[:, None], self._point_inside(theta, inside))
-        past, fresh, memory = self.terms(theta)
-        past, fresh = widen(past), widen(fresh)
-        sound = self._is_sound(past + fresh, theta, inside, strict)
-        past, fresh = past.where(sound, -math.inf), fresh.where(sound, -math.inf)
+        past, fresh, memory = self._sound_terms(self.terms, (theta,), inside, strict)
         flat = Cloud(position.flatten(0, 1), theta, log_prior, past, fresh, memory)
         return tree_map(lambda leaf: leaf.unflatten(0, position.shape[:2]), flat)
 
@@ -82,9 +81,10 @@ class StaticModel:
         """The same particles, with the next factor as the current one."""
         flat = tree_map(lambda leaf: leaf.flatten(0, 1), cloud)
         past = flat.past + flat.fresh
-        fresh, memory = self.next_terms(flat.theta, past, flat.memory)
-        sound = self._is_sound(fresh, flat.theta, past > -math.inf, strict=True)
-        flat = flat._replace(past=past, fresh=widen(fresh).where(sound, -math.inf), memory=memory)
+        self.factor += 1
+        known = flat.theta, past, flat.memory
+        past, fresh, memory = self._sound_terms(self.next_terms, known, past > -math.inf, True)
+        flat = flat._replace(past=past, fresh=fresh, memory=memory)
         return tree_map(lambda leaf: leaf.unflatten(0, cloud.past.shape), flat)
 
     def start(self, shape: tuple[int, int]) -> tuple[Cloud, Tensor]:
@@ -123,17 +123,40 @@ class StaticModel:
             self._stand_in = theta[inside][0].detach()
         return self._stand_in
 
-    def _is_sound(self, values: Tensor, theta: Tensor, wanted: Tensor, strict: bool) -> Tensor:
-        faulty = wanted & ~(values < math.inf)
-        if strict and faulty.any():
+    def _sound_terms(
+        self, terms: Callable[..., Tree], arguments: Tree, wanted: Tensor, strict: bool
+    ) -> tuple[Tensor, Tensor, Tree]:
+        """`terms(*arguments)`, which begin with θ, with no mass where it fails or is unwanted."""
+        theta = arguments[0]
+
+        def evaluate(rows: Tree, eager: bool) -> Tree:
+            self.is_eager = eager
+            return terms(*rows)
+
+        found, failed, error = isolate(evaluate, arguments, theta, same_size=False)
+        if found is None:
+            # A move may fail for all of a few particles. Then the latest values lend their shapes.
+            if strict or self._latest is None:
+                raise error  # type: ignore[misc]
+            found = tree_map(lambda leaf: leaf.expand(len(theta), *leaf.shape[1:]), self._latest)
+        elif theta.requires_grad and not found[1].requires_grad:
+            raise ValueError("This move needs a log_likelihood that torch can differentiate.")
+        past, fresh = widen(found[0]), widen(found[1])
+        faulty = wanted & (failed | ~(past + fresh < math.inf))
+        if error is not None and self._latest is None and not (failed | faulty).any():
+            raise error  # Its parts worked, so no θ is to blame: it is a fault of shapes.
+        self._latest = tree_map(lambda leaf: leaf[:1].detach(), found)
+        if faulty.any():
             place = f" of observation {self.factor}" if self.num_factors > 1 else ""
-            raise NumericalError(
-                f"The log likelihood{place} is {values[faulty][0].item()} at θ = "
-                f"{theta[faulty][0].tolist()}, which the prior allows. Narrow the prior, or "
-                f"return -inf where θ is impossible."
-            )
-        self.num_faults += int(faulty.sum())
-        return wanted & ~faulty
+            value = (past + fresh).masked_fill(failed, math.nan)[faulty][0].item()
+            cause = "" if error is None else f" {type(error).__name__}: {error}"
+            fault = f"log likelihood{place} is {value} at θ = {theta[faulty][0].tolist()}.{cause}"
+            if strict and faulty.equal(wanted):
+                raise NumericalError(f"The model fails for every particle. The {fault}")
+            self.num_faults += int(faulty.sum())
+            self.first_fault = self.first_fault or fault
+        sound = wanted & ~faulty
+        return past.where(sound, -math.inf), fresh.where(sound, -math.inf), found[2]
 
     def _check_edges(self, draws: Cloud) -> None:
         lost = draws.log_prior == -math.inf
@@ -174,9 +197,8 @@ class RowLikelihoods(StaticModel):
         past = self._rows(theta, 0, self.factor) if self.factor else torch.zeros_like(fresh)
         return past, fresh, None
 
-    def next_terms(self, theta: Tensor, past: Tensor, memory: None) -> tuple[Tensor, None]:
-        self.factor += 1
-        return self._rows(theta, self.factor, self.factor + 1), None
+    def next_terms(self, theta: Tensor, past: Tensor, memory: None) -> tuple[Tensor, Tensor, None]:
+        return past, self._rows(theta, self.factor, self.factor + 1), None
 
     def _rows(self, theta: Tensor, start: int, stop: int) -> Tensor:
         return _checked(self.log_likelihood(theta, self.data[start:stop]), theta)
@@ -190,6 +212,4 @@ def _checked(values: Tensor, theta: Tensor) -> Tensor:
             f"log_likelihood turned θ of shape {tuple(theta.shape)} into {tuple(values.shape)}, "
             f"but it must give one number for each θ. Sum over the observations only."
         )
-    if theta.requires_grad and not values.requires_grad:
-        raise ValueError("This move needs a log_likelihood that torch can differentiate.")
     return values

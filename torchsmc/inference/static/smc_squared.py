@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.core.base.tree import Tree
+from torchsmc.core.base.tree import Tree, choose, tree_map
 from torchsmc.core.filtering.model import SequenceModel
 from torchsmc.core.filtering.parts import Proposal, Twist
-from torchsmc.core.interface.result import Result, State
+from torchsmc.core.interface.result import State
+from torchsmc.core.stepping.kernel import normalize
 from torchsmc.core.stepping.settings import positive_int
+from torchsmc.core.sweeping.sweep import Sweep
 from torchsmc.inference.common.paths import copies_of_sequence, forward_sweep
 from torchsmc.inference.mcmc.chain_models import ChainModels, check_chain_axis
 from torchsmc.inference.static.model import Cloud, StaticModel
 from torchsmc.inference.static.movers import Mover
+from torchsmc.inference.static.replicates import cross_check
 from torchsmc.inference.static.stages import StaticResult, run_tempering
 from torchsmc.inference.static.targets import Tempering
 
@@ -69,7 +73,7 @@ def smc_squared(
     Each of N values of θ is weighed by its own filter's estimate of p(yₜ | y₁:ₜ₋₁, θ), and moved by
     PMMH steps. The targets are exact for any number M of inner particles. M doubles, up to
     `max_inner_particles` (by default 32 times the first M), when the filters' noise holds the
-    moves up.
+    moves up. The model needs no density; a θ at which it fails is rejected and counted.
 
     `make_model(theta [C, P])` serves all values in one batch, and `y [T, *]`, `inputs` and `mask`
     are one sequence, as for `pmmh`. The result's `log_evidences [T]` are log p(y₁:ₜ); under a
@@ -89,14 +93,16 @@ def smc_squared(
     most = 32 * first if max_inner_particles is None else max_inner_particles
     if positive_int(most, "max_inner_particles") < first:
         raise ValueError(f"max_inner_particles={most} is under num_inner_particles={first}.")
-    count = positive_int(num_runs, "num_runs") * positive_int(num_particles, "num_particles")
     options = {"num_particles": first, "proposal": proposal, "twist": twist}
-    models = ChainModels(make_model, copies_of_sequence(count, y, inputs, mask), options, compiled)
-    model = _FilterLikelihoods(prior, models, most)
-    targets = Tempering(model, Mover("ensemble", num_moves), ess_target=ess_target)
-    result, cloud = run_tempering(
-        targets, "smc_squared", num_particles=num_particles, num_runs=num_runs, progress=progress
-    )
+    models = ChainModels(make_model, copies_of_sequence(1, y, inputs, mask), options, compiled)
+
+    def run(size: int, **more: Any) -> tuple[StaticResult, Cloud]:
+        model = _FilterLikelihoods(prior, models, most)
+        targets = Tempering(model, Mover("ensemble", num_moves), ess_target=ess_target)
+        return run_tempering(targets, "smc_squared", num_particles=size, progress=progress, **more)
+
+    result, cloud = run(num_particles, num_runs=num_runs)
+    cross_check(result, lambda size: run(size, num_runs=2, judged=False)[0])
     particles, log_weights = cloud.memory
     return SMCSquaredResult(
         **vars(result),
@@ -108,9 +114,9 @@ def smc_squared(
 class _FilterLikelihoods(StaticModel):
     """Factor t is a filter's estimate of p(yₜ | y₁:ₜ₋₁, θ); the memory is that filter's state.
 
-    To change M, one more factor comes between two observations: Ẑ of a new, larger filter over Ẑ
-    of the old. It is tempered like any other, since at one stroke it would leave few particles.
-    Both targets have the same mass, so it does not count towards the evidence.
+    To double M, each filter is pooled with a fresh one. That needs no weight: the pool's Ẑ is the
+    mean of the two, so under its target one half is weighted by its own Ẑ and the other is not.
+    Moves then build their filters in the same way, from halves that join at the same steps.
     """
 
     is_noisy = True
@@ -118,45 +124,75 @@ class _FilterLikelihoods(StaticModel):
     def __init__(self, prior: Distribution, models: ChainModels, largest_size: int) -> None:
         super().__init__(prior, models.data[0].shape[1])
         self.models, self.largest_size = models, largest_size
-        self.size = self.old_size = models.options["num_particles"]
+        self.first_size = models.options["num_particles"]
+        self.doublings: list[int] = []  # the steps before which M doubled
         self.should_grow = False
 
-    def terms(self, theta: Tensor) -> tuple[Tensor, Tensor, Tree]:
-        new = self._filter(theta, self.size)
-        if self.counts:
-            return new.log_z_steps[:, :-1].sum(1), new.log_z_steps[:, -1], _memory(new)
-        old = self._filter(theta, self.old_size).log_z
-        return old, new.log_z - old.where(old > -math.inf, 0), _memory(new)
+    @property
+    def size(self) -> int:
+        return self.first_size << len(self.doublings)
 
-    def next_terms(self, theta: Tensor, past: Tensor, memory: Tree) -> tuple[Tensor, Tree]:
-        self.counts, self.should_grow = not self.should_grow, False
-        if not self.counts:
-            self.old_size, self.size = self.size, min(2 * self.size, self.largest_size)
-            new = self._filter(theta, self.size)
-            return new.log_z - past, _memory(new)
-        self.factor += 1
-        times = torch.full((len(theta),), self.factor, device=memory[1].device)
-        new = self._filter(theta, self.size, State(memory[0], memory[1], times))
-        return new.log_z, _memory(new)
+    def terms(self, theta: Tensor) -> tuple[Tensor, Tensor, Tree]:
+        sweep = self._sweep(theta)
+        steps, memory = self._filter(sweep, len(self.doublings), self.factor + 1)
+        return steps[:, :-1].sum(1), steps[:, -1], memory
+
+    def advance(self, cloud: Cloud) -> Cloud:
+        if self.should_grow:
+            self.doublings.append(self.factor + 1)
+            self.should_grow = False
+        return super().advance(cloud)
+
+    def next_terms(self, theta: Tensor, past: Tensor, memory: Tree) -> tuple[Tensor, Tensor, Tree]:
+        sweep = self._sweep(theta)
+        if self.factor in self.doublings:
+            steps, other = self._filter(sweep, len(self.doublings) - 1, self.factor)
+            past, memory = _pool((past, memory), (steps.sum(1).to(past), other))
+        steps, memory = _continue(sweep, self.size, self.factor, self.factor + 1, memory)
+        return past, steps[:, 0], memory
 
     def review(self, cloud: Cloud, temperature: float) -> None:
-        if self.counts and not self.should_grow and self.size < self.largest_size:
+        if not self.should_grow and 2 * self.size <= self.largest_size:
             again = self.evaluate(cloud.position)
             log_ratio = again.log_target(temperature) - cloud.log_target(temperature)
             self.should_grow = bool(log_ratio.clamp(max=0).exp().nanmean() < _LEAST_ACCEPTANCE)
 
-    def _filter(self, theta: Tensor, size: int, state: State | None = None) -> Result:
-        """Up to the current observation: from the start, or the one step on from `state`."""
+    def _sweep(self, theta: Tensor) -> Sweep:
         y = self.models.data[0]
-        built = self.models.build(theta.to(y.device, y.dtype if y.is_floating_point() else None))
-        assert built is not None
-        smc, batch = built
+        theta = theta.to(y.device, y.dtype if y.is_floating_point() else None)
+        smc, batch = self.models.build(theta, eager=self.is_eager)
         if self.factor < 2:
             check_chain_axis(smc, batch)
-        sweep = forward_sweep(smc, batch, num_particles=size)
+        sweep = forward_sweep(smc, batch)
         sweep.targets.raises_on_faults = False
-        return sweep.window(0 if state is None else self.factor, self.factor + 1, state).run()
+        return sweep
+
+    def _filter(self, sweep: Sweep, level: int, stop: int) -> tuple[Tensor, Tree]:
+        """Terms `[K, *]` of log Ẑ before step `stop`, and the state, after `level` doublings."""
+        size = self.first_size << level
+        if not level:
+            return _continue(sweep, size, 0, stop, None)
+        start = self.doublings[level - 1]
+        halves = (self._filter(sweep, level - 1, start) for _ in range(2))
+        log_z, memory = _pool(*((steps.sum(1), memory) for steps, memory in halves))
+        steps, memory = _continue(sweep, size, start, stop, memory)
+        return torch.cat([log_z[:, None], steps], 1), memory
 
 
-def _memory(result: Result) -> Tree:
-    return result.state.particles, result.state.log_weights
+def _continue(sweep: Sweep, size: int, start: int, stop: int, memory: Tree) -> tuple[Tensor, Tree]:
+    """The steps of log Ẑ from `start` to `stop`, and the filters' state after them."""
+    times = torch.full_like(sweep.schedule.lengths, start)
+    state = None if memory is None else State(memory[0], memory[1], times)
+    sweep = replace(sweep, settings=replace(sweep.settings, num_particles=size))
+    out = sweep.window(start, stop, state).run()
+    return out.log_z_steps, (out.state.particles, out.state.log_weights)
+
+
+def _pool(one: Tree, other: Tree) -> tuple[Tensor, Tree]:
+    """Two filters, each log Ẑ `[K]` and a state, as one. Which comes first is left to chance."""
+    swap = torch.rand_like(one[0]) < 0.5
+    pair = choose(swap, other, one), choose(swap, one, other)
+    particles = tree_map(lambda *leaves: torch.cat(leaves, 1), *(state[0] for _, state in pair))
+    joined = torch.cat([log_z[:, None] + state[1] for log_z, state in pair], 1)
+    log_weights, log_total, _ = normalize(joined)
+    return log_total - math.log(2), (particles, log_weights.to(one[1][1]))

@@ -16,6 +16,7 @@ from torchsmc.core.stepping.kernel import normalize
 from torchsmc.core.stepping.settings import positive_int
 from torchsmc.core.sweeping.sweep import sweep
 from torchsmc.inference.common.progress import Reached, drive
+from torchsmc.inference.common.reliability import warn_if_few_carry
 from torchsmc.inference.static.model import Cloud
 from torchsmc.inference.static.targets import Tempering
 
@@ -68,13 +69,20 @@ class _Stage(NamedTuple):
 
 @torch.no_grad()
 def run_tempering(
-    targets: Tempering, name: str, *, num_particles: int, num_runs: int = 1, progress: bool
+    targets: Tempering,
+    name: str,
+    *,
+    num_particles: int,
+    num_runs: int = 1,
+    progress: bool,
+    judged: bool = True,
 ) -> tuple[StaticResult, Cloud]:
     """The result and the last particles, after all stages or as many as end before Ctrl-C."""
     model, space = targets.model, targets.model.space
     size = positive_int(num_runs, "num_runs"), 1
     stages: list[_Stage] = []
     evidences: list[Tensor] = []
+    weights: list[Tensor] = []  # of a fixed schedule's most uneven stage
 
     def run_stages() -> Iterator[Reached[tuple[Result, Tensor, int]]]:
         state, log_z = None, torch.zeros(num_runs, dtype=widest(space.device), device=space.device)
@@ -89,10 +97,11 @@ def run_tempering(
                 state=state,
             )
             state = result.state
-            if model.counts:
-                log_z = log_z + result.log_z
-                if targets.temperature == targets.last_temperature and not targets.is_finished:
-                    evidences.append(log_mean_exp(log_z))
+            log_z = log_z + result.log_z
+            if targets.temperature == targets.last_temperature and not targets.is_finished:
+                evidences.append(log_mean_exp(log_z))
+            if targets.schedule is not None and targets.resamples:
+                weights[:] = [max([*weights, result.log_weights], key=lambda w: float(w.max()))]
             stages.append(_describe(targets))
             _check_progress(targets, len(stages))
             note = (
@@ -103,8 +112,14 @@ def run_tempering(
     stopped = "before it reached the posterior"
     last, interrupted = drive(name, run_stages(), total=None, shown=progress, if_stopped=stopped)
     result, log_z, num_factors = last.value
-    if not interrupted:
+    if judged and not interrupted:
         _warn_of_trouble(targets, log_z, stages[-1])
+        for uneven in weights:
+            warn_if_few_carry(
+                uneven[uneven.amax(1).argmax(), None],
+                "particles of a stage",
+                "Use more temperatures.",
+            )
     return _pool(result, log_z, stages[: last.done], evidences[:num_factors], interrupted)
 
 
@@ -131,8 +146,9 @@ def _warn_of_trouble(targets: Tempering, log_z: Tensor, last: _Stage) -> None:
         warnings.warn(trouble, stacklevel=1)
     if targets.model.num_faults:
         warnings.warn(
-            f"The log likelihood was NaN or +inf at {targets.model.num_faults:,} proposed values, "
-            f"which were rejected. The results hold if the posterior has no mass there.",
+            f"The log likelihood raised, or was NaN or +inf at {targets.model.num_faults:,} "
+            f"values, which were rejected. The results hold if the posterior has no mass there. "
+            f"For one, the {targets.model.first_fault}",
             stacklevel=1,
         )
 

@@ -1,7 +1,10 @@
 """SMC samplers by likelihood tempering and by data tempering."""
 
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
+from typing import Any
 
 from torch import Tensor
 from torch.distributions import Distribution
@@ -9,6 +12,7 @@ from torch.distributions import Distribution
 from torchsmc.core.stepping.settings import positive_int
 from torchsmc.inference.static.model import RowLikelihoods, StaticModel, WholeLikelihood
 from torchsmc.inference.static.movers import FrozenMover, Mover
+from torchsmc.inference.static.replicates import cross_check
 from torchsmc.inference.static.stages import StaticResult, run_tempering
 from torchsmc.inference.static.targets import Tempering
 
@@ -45,7 +49,8 @@ def tempered_smc(
             forgotten where they were.
         chain_length: Makes it waste-free SMC: each stage runs N / chain_length chains, and keeps
             all their states.
-        num_runs: Runs on the batch axis. They share only the schedule and the step sizes.
+        num_runs: Runs on the batch axis. They share only the schedule and the step sizes. It
+            warns if they disagree. A lone run is checked against two more of half its size.
         unbiased: Tuning from the particles biases Ẑ by O(1/N). This tunes on a pilot run instead.
         progress: Show a bar if the call is long.
 
@@ -68,12 +73,18 @@ def tempered_smc(
         if pilot.interrupted:
             return pilot
         schedule = schedule or pilot.temperatures[:-1].tolist()
-    targets = Tempering(
-        model, mover, ess_target=ess_target, schedule=schedule, chain_length=chain_length
-    )
-    return run_tempering(
-        targets, "tempered_smc", num_particles=num_particles, num_runs=num_runs, progress=progress
-    )[0]
+    options: dict[str, Any] = {"ess_target": ess_target, "schedule": schedule}
+    targets = Tempering(model, mover, chain_length=chain_length, **options)
+    run = partial(run_tempering, name="tempered_smc", progress=progress)
+    result = run(targets, num_particles=num_particles, num_runs=num_runs)[0]
+
+    def again(size: int) -> StaticResult:
+        size = size if chain_length is None else math.ceil(size / chain_length) * chain_length
+        targets = Tempering(model, Mover(move, num_moves), chain_length=chain_length, **options)
+        return run(targets, num_particles=size, num_runs=2, judged=False)[0]
+
+    cross_check(result, again)
+    return result
 
 
 def data_tempered_smc(
@@ -103,14 +114,17 @@ def data_tempered_smc(
         >>> data_tempered_smc(prior, log_likelihood, data, num_particles=100).log_evidences.shape
         torch.Size([3])
     """
-    model = RowLikelihoods(prior, log_likelihood, data)
-    return run_tempering(
-        Tempering(model, Mover(move, num_moves), ess_target=ess_target),
-        "data_tempered_smc",
-        num_particles=num_particles,
-        num_runs=num_runs,
-        progress=progress,
-    )[0]
+
+    def run(size: int, **options: Any) -> StaticResult:
+        model = RowLikelihoods(prior, log_likelihood, data)
+        targets = Tempering(model, Mover(move, num_moves), ess_target=ess_target)
+        return run_tempering(
+            targets, "data_tempered_smc", num_particles=size, progress=progress, **options
+        )[0]
+
+    result = run(num_particles, num_runs=num_runs)
+    cross_check(result, partial(run, num_runs=2, judged=False))
+    return result
 
 
 def run_pilot(

@@ -126,6 +126,10 @@ class StandardizedModel(_Wrapper, SequenceModel):
 class StandardizedStateSpaceModel(StandardizedModel, StateSpaceModel):
     """The same for a Markov model, which it remains."""
 
+    @property
+    def __wrapped__(self) -> SequenceModel:
+        return self.inner  # whose own methods decide whether it is Markov
+
     def initial(self) -> td.Distribution:
         return self.inner.initial()
 
