@@ -38,7 +38,7 @@ class Labelled(Scalar):
         self.uses, self.v = uses, nn.Parameter(torch.tensor([0.2, 0.5, 0.9]))
 
     def transition(self, x, step):
-        labels = step.inputs[0, 0, :, None].expand(-1, x.shape[1]).contiguous()
+        labels = step.inputs[0, 0, :, None] * (torch.arange(x.shape[1]) % 2 == 0)
         shifts = [use(self.v, k).mean() for use, k in zip(self.uses, labels, strict=True)]
         return Normal(self.a * x + sum(shifts) / 9, 0.7)
 

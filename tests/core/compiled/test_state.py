@@ -108,6 +108,7 @@ HOLDERS = {
     "computed": (lambda: Plain(0.1), lambda h, _: getattr(h, "V".lower()), set_v),
     "vars": (lambda: Plain(0.1), lambda h, _: sum(vars(h).values()), set_v),
     "attrgetter": (lambda: Plain(0.1), lambda h, _: operator.attrgetter("v")(h), set_v),
+    "format": (lambda: Plain(0.1), lambda h, _: float("{0.v}".format(h)), set_v),  # noqa: UP032
     "copy": (lambda: Plain(0.1), lambda h, _: copy.copy(h).v, set_v),
     "loop": (lambda: [Plain(0.1)], aliased, lambda h: set_v(h[0])),
     "weak": (lambda: weakref.ref(KEPT), lambda h, _: h().v, lambda h: set_v(h())),
@@ -149,6 +150,30 @@ def test_the_environment_and_late_imports_are_watched(read, builds, monkeypatch)
         monkeypatch.setenv("SHIFT", str(value))
         sys.modules["some_settings"].v = value
         assert_compiled_equals_eager(smc, Y2)
+
+
+def test_a_hook_on_all_modules_is_noticed(builds):
+    smc = layer(lambda held, step: held(step.t / 9), torch.nn.Tanh())
+    assert_compiled_equals_eager(smc, Y2)
+    with torch.nn.modules.module.register_module_forward_hook(
+        lambda module, given, result: 2 * result if module is smc.model.held else None
+    ):
+        assert_compiled_equals_eager(smc, Y2)
+
+
+def test_trials_leave_a_counter_on_a_class_as_it_was(builds):
+    class Counter:
+        calls = 0
+
+    def count(held, step):
+        type(held).calls += 1
+        return 0.0
+
+    smc = layer(count, Counter())
+    smc.compile()
+    with pytest.warns(UserWarning, match="changes an attribute"):
+        smc(Y2)
+    assert Counter.calls == Y2.shape[1] - 1
 
 
 def test_what_the_step_does_not_read_causes_no_new_trace(builds, monkeypatch):

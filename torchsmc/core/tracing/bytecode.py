@@ -2,6 +2,7 @@
 
 import dis
 import functools
+import re
 from dataclasses import dataclass, field
 from types import CodeType
 
@@ -10,6 +11,7 @@ ANY = "*"
 
 _BY_NAME = "getattr", "hasattr", "vars"
 _ATTRIBUTES = "LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM"
+_FIELD = re.compile(r"\{\w*\.\w")  # `str.format` reads the attribute in "{0.name}".
 _SKIPPED = "EXTENDED_ARG", "PUSH_NULL", "NOP"
 
 
@@ -36,7 +38,9 @@ def summarize(code: CodeType) -> Summary:
     """The chains of `code`, whether or not a run comes to them."""
     everything = list(dis.get_instructions(code))
     joins = {one.offset for one in everything if one.is_jump_target}
-    chains: list[Chain] = []
+    texts = (const for const in code.co_consts if isinstance(const, str))
+    chains = [Chain(None, attributes=[ANY]) for text in texts if _FIELD.search(text)]
+    chains = chains if "format" in code.co_names else []
     assigned: set[str] = set()
     chain, asked = None, None
     steps = [one for one in everything if one.opname not in _SKIPPED or one.offset in joins]

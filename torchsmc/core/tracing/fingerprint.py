@@ -225,7 +225,8 @@ class Fingerprint:
 
     def _visit_class(self, place: int) -> None:
         cls = self._values[place]
-        if is_library(cls.__module__) and not cls.__module__.startswith("torchsmc"):
+        patchable = self._reads is not None and cls.__module__.startswith("torchsmc")
+        if is_library(cls.__module__) and not patchable:
             return
         own = [name for name in vars(cls) if not name.startswith(_CLASS_BOOKKEEPING)]
         names = self._names(cls, own)

@@ -8,7 +8,6 @@ import contextlib
 import datetime
 import gc
 import operator
-import os
 import random
 import sys
 from collections.abc import Iterator
@@ -37,6 +36,8 @@ _LIBRARIES = frozenset(
 _MUTED = "importlib", "_frozen_importlib", "logging", "warnings"
 # With one of these, code can read any attribute of anything.
 _REFLECTION = {"attrgetter", "methodcaller", "__getattribute__", "__reduce_ex__", "eval"}
+# The few globals of libraries that users do change, by how their names begin.
+_SETTINGS = {"os": "environ", "torch.nn.modules.module": "_global_forward"}
 _LOOK_UP = nn.Module.__getattr__.__code__
 
 
@@ -92,6 +93,7 @@ class Reads:
         self._alive: dict[int, Any] = {}  # so that no id is used twice
         self._before: dict[int, tuple[Any, Any]] = {}
         self._globals_before: dict[tuple[int, str], tuple[dict[str, Any], Any]] = {}
+        self._classes_before: dict[type, dict[str, Any]] = {}
         self._muted: FrameType | None = None
         self._refusal: Untraceable | None = None
         for module in modules:
@@ -123,6 +125,10 @@ class Reads:
         for (_, name), (namespace, value) in self._globals_before.items():
             if value is not MISSING:
                 namespace[name] = value
+        for kind, members in self._classes_before.items():
+            for name, member in members.items():
+                if vars(kind).get(name) is not member:
+                    setattr(kind, name, member)
 
     def _event(self, frame: FrameType, event: str, argument: Any) -> None:
         if self._muted is not None:
@@ -158,9 +164,10 @@ class Reads:
             self.loose.add(ANY)
         if own and {"globals", "eval"}.intersection(code.co_names):
             self._note(frame.f_globals, ANY, None)
-        if module == "os" and "environ" in code.co_names:
-            self._note(vars(os), "environ", None)
-            self.namespaces[id(vars(os))] = vars(os)
+        for name in code.co_names if module in _SETTINGS else ():
+            if name.startswith(_SETTINGS[module]):
+                self._note(frame.f_globals, name, None)
+                self.namespaces[id(frame.f_globals)] = frame.f_globals
         for chain in summary.chains:
             # An assigned variable has its last value when the function returns, but had others.
             unsure = chain.variable in summary.assigned
@@ -216,6 +223,9 @@ class Reads:
         names[name] = None if keys is None or key is None else keys | {key}
 
     def _remember(self, value: Any) -> None:
+        kind = value if isinstance(value, type) else type(value)
+        if kind not in self._classes_before and not is_library(kind.__module__):
+            self._classes_before[kind] = dict(vars(kind))
         if not isinstance(value, ModuleType | type) and not is_generic(type(value).__module__):
             value = getattr(value, "__dict__", value)
         if type(value).__name__ in ("dict", "list", "set", "deque", "OrderedDict", "defaultdict"):

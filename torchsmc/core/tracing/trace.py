@@ -4,6 +4,7 @@ Torch's `make_fx` would patch every module's class, for all threads, while it ru
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from operator import getitem
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch import Tensor, fx
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchsmc.core.base.private import argument_names, without_mutation
-from torchsmc.core.tracing.errors import Untraceable
+from torchsmc.core.tracing.errors import StepFailed, Untraceable
 from torchsmc.core.tracing.graphs import operator_name
 from torchsmc.core.tracing.trial import Trial, tensors_in
 
@@ -32,14 +33,17 @@ def trace(
     second = _Recorder(trial, examples)
     # The trace holds autocast's casts already.
     with torch.no_grad(), torch.autocast(trial.device.type, enabled=False):
-        second.run(lambda: without_mutation(lambda xs: _replay(first.graph, xs, trial), examples))
+        try:
+            second.run(lambda: without_mutation(partial(_replay, first.graph, trial), examples))
+        except StepFailed as error:  # The step itself has just run, so the data are not at fault.
+            raise Untraceable(f"tracing it raised {error.__cause__!r}") from error
     for node in second.graph.nodes:
         if operator_name(node) in ("detach", "alias"):
             node.replace_all_uses_with(node.all_input_nodes[0])
     return second.graph, first.constants + second.constants
 
 
-def _replay(graph: fx.Graph, inputs: Sequence[Tensor], trial: Trial) -> Any:
+def _replay(graph: fx.Graph, trial: Trial, inputs: Sequence[Tensor]) -> Any:
     values: dict[fx.Node, Any] = dict(zip(graph.find_nodes(op="placeholder"), inputs, strict=True))
     for node in graph.nodes:
         args, kwargs = fx.map_arg((node.args, node.kwargs), values.__getitem__)
