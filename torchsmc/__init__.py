@@ -16,7 +16,8 @@ from torchsmc.core.filtering.model import SequenceModel, StateSpaceModel
 from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.filtering.parts import Proposal, Twist
 from torchsmc.core.interface.resampling import Resampler
-from torchsmc.core.interface.result import History, Result, State
+from torchsmc.core.interface.result import History, Result
+from torchsmc.core.interface.state import State
 from torchsmc.core.interface.step import Step
 from torchsmc.core.interface.targets import FeynmanKac
 from torchsmc.core.stepping.checks import NumericalError

@@ -1,5 +1,6 @@
 """The hidden state of each series under a stored run, filtered or smoothed."""
 
+import inspect
 from collections.abc import Iterator
 from functools import partial
 from typing import Unpack
@@ -12,6 +13,7 @@ from torch.nn.functional import one_hot
 
 from torchsmc import SMC, StateSpaceModel
 from torchsmc.blocks.needs import is_markov
+from torchsmc.core.filtering.optional_methods import takes_step
 from torchsmc.inference import backward_sample, fixed_lag
 from torchsmc.plots import plot_filtering
 from torchsmc.tasks.reports import Filtering, Report, Rows, report_each, summarize
@@ -30,7 +32,9 @@ def estimate_states(
     span = max(1, _MAX_NUMBERS // (options["particles"] * run.dims["state"]))
 
     def describe(smc: SMC, subject: Subject, levels: list[float]) -> tuple[Rows, Tensor]:
-        initial = smc.model.initial() if isinstance(smc.model, StateSpaceModel) else None
+        model = inspect.unwrap(smc.model)  # type: ignore[arg-type]
+        known = isinstance(model, StateSpaceModel) and not takes_step(model.initial)
+        initial = model.initial() if known else None
         categories = initial.param_shape[-1] if isinstance(initial, Categorical) else None
         clouds = _smoothed(smc, subject, smooth, lag) if smooth else _filtered(smc, subject, span)
         if categories:

@@ -93,7 +93,8 @@ def test_weights_stay_wide_under_autocast_and_half_precision():
             {"emission": lambda s, x, t: td.Independent(td.Normal(x, 1), 2)},
             r"emission returned event_shape \(3, 3\).*must be \(\)",
         ),
-        ({"transition": lambda s, x, t: x}, "transition must return a torch.distributions"),
+        ({"transition": lambda s, x, t: [x]}, "transition must return a torch.distributions"),
+        ({"emission": lambda s, x, t: x}, "emission must return a torch.distributions"),
     ],
 )
 def test_a_wrong_shape_names_the_method(methods, message):

@@ -5,15 +5,18 @@ slot at a position of the sweep depends only on the sweep's seed. So a step can 
 compiled or recomputed without moving anybody else's random numbers.
 """
 
+import copy
 import enum
 import math
 import zlib
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsmc.core.base.generators import new_seed
 from torchsmc.core.base.precision import at_least_single
 
 _BLOCK_ELEMENTS = 2**18
@@ -50,7 +53,7 @@ class Slot(NamedTuple):
 
 
 class NoiseSource:
-    """All the noise of one sweep, seeded from torch's global generator.
+    """All the noise of one sweep, seeded from the thread's generator.
 
     Override `draw` to supply other numbers, such as correlated or quasi-random ones.
     """
@@ -137,6 +140,12 @@ class Noise:
         """Uniform numbers in [0, 1)."""
         return self._next("uniform", shape, dtype)
 
+    def through(self, between: Callable[[Callable[[Slot], Tensor], Slot], Tensor]) -> "Noise":
+        # The same noise, with each request handled by `between(fetch, slot)`.
+        noise = copy.copy(self)
+        vars(noise).update(_fetch=partial(between, self._fetch))
+        return noise
+
     def _next(
         self, kind: Literal["normal", "uniform"], shape: Sequence[int], dtype: torch.dtype | None
     ) -> Tensor:
@@ -148,32 +157,5 @@ class Noise:
 
 
 def fresh_noise(dtype: torch.dtype, device: torch.device) -> Noise:
-    """Noise for a draw outside any sweep, seeded from torch's global generator."""
+    """Noise for a draw outside any sweep, seeded from the thread's generator."""
     return Noise(NoiseSource(1, device).at(0), Phase.START, dtype)
-
-
-def random_state_restorer(device: torch.device) -> Callable[[], None]:
-    """A function that winds torch's global generators back to where they are now."""
-    host = torch.get_rng_state()
-    backend = None if device.type == "cpu" else torch.get_device_module(device)
-    accelerator = None if backend is None else backend.get_rng_state(device)
-
-    def rewind() -> None:
-        torch.set_rng_state(host)
-        if backend is not None:
-            backend.set_rng_state(accelerator, device)
-
-    return rewind
-
-
-def seed_generators(seed: int, device: torch.device) -> None:
-    """Seed the generators that `random_state_restorer(device)` winds back, and no others."""
-    torch.default_generator.manual_seed(seed)
-    if device.type != "cpu":
-        state = torch.Generator(device).manual_seed(seed).get_state()
-        torch.get_device_module(device).set_rng_state(state, device)
-
-
-def new_seed() -> int:
-    """A seed from torch's global generator."""
-    return int(torch.randint(2**62, (), device="cpu"))

@@ -287,3 +287,15 @@ def load_wrapper(source: str, launch: Callable[..., None]) -> Callable[..., Any]
     namespace |= {name: partial(launch, name) for name in re.findall(r"\b(cpp_\w+)\(", source)}
     exec(source, namespace)
     return namespace["call"]  # type: ignore[no-any-return]
+
+
+def outside_transforms() -> AbstractContextManager[Any]:
+    """Within `vmap`: make tensors as if there were none."""
+    from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+
+    return temporarily_clear_interpreter_stack()
+
+
+def standard_gamma(concentration: Tensor) -> Tensor:
+    """Differentiable Gamma draws of rate one."""
+    return torch._standard_gamma(concentration)

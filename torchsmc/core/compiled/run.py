@@ -12,7 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsmc.core.base.noise import NoiseSource, random_state_restorer
+from torchsmc.core.base.generators import random_state_restorer, without_generator
+from torchsmc.core.base.noise import NoiseSource
 from torchsmc.core.base.private import active_transform
 from torchsmc.core.base.tree import Tree, leaves, rebuild, tree_map
 from torchsmc.core.compiled.compile import compile_step
@@ -97,7 +98,8 @@ def _program_for(kernel: Kernel, carry: Carry, rows: Row) -> tuple[Program, list
                     _put_first(family, entry)
                 break
     else:
-        entry, tensors = _add_entry(kernel, carry, rows, family)
+        with without_generator():
+            entry, tensors = _add_entry(kernel, carry, rows, family)
     if isinstance(entry.program, str):
         raise Untraceable(entry.program)
     return entry.program, tensors
@@ -111,7 +113,7 @@ def _family(kernel: Kernel, carry: Carry, rows: Row) -> list[_Entry]:
         (torch.is_grad_enabled(), torch.get_num_threads(), torch.get_default_dtype()),
         torch.is_autocast_enabled(device.type) and torch.get_autocast_dtype(device.type),
         _describe(carry, 1),
-        _describe(rows, 2),
+        (_describe(rows, 2), rows.t.dim()),
     )
     with _lock:
         family = _families.setdefault(key, [])

@@ -10,9 +10,10 @@ from torch import distributions as td
 from torch.distributions import constraints
 
 from torchsmc.core.base.precision import HALF, full_precision, widen
-from torchsmc.core.base.tree import align
+from torchsmc.core.base.tree import Tree, align, leaves
 from torchsmc.core.distributions.families import formula_for, log_chances, log_odds
 from torchsmc.core.distributions.gaussian import LOG_SQRT_2PI, ObservedGaussian
+from torchsmc.core.distributions.laws import Law, map_parts, random_parts
 from torchsmc.core.distributions.parameters import (
     any_last,
     behaves_as,
@@ -37,9 +38,9 @@ _OPEN_ENDED = td.SigmoidTransform, td.TanhTransform, td.CumulativeDistributionTr
 
 
 def log_density(
-    distribution: td.Distribution,
-    value: Tensor,
-    observed: Tensor | None = None,
+    distribution: Law,
+    value: Tree,
+    observed: Tree = None,
     *,
     drawn: bool = True,
 ) -> Tensor:
@@ -49,8 +50,17 @@ def log_density(
     `value`. An event that is partly observed gives NaN unless the family `has_marginals`.
 
     A value that was `drawn` may have been rounded onto the support's edge, and there stands for
-    all that rounds to it. Data are taken as they are.
+    all that rounds to it. Data are taken as they are. Point masses add nothing.
     """
+    if not isinstance(distribution, td.Distribution):
+        parts = [
+            log_density(*part, drawn=drawn) for part in random_parts(distribution, value, observed)
+        ]
+        return (
+            sum(parts[1:], parts[0])
+            if parts
+            else leaves(value)[0].new_zeros((), dtype=torch.float32)
+        )
     base: Any = unwrap(distribution)
     axes = len(distribution.event_shape) - len(base.event_shape)
     if behaves_as(base, td.Normal):
@@ -76,8 +86,10 @@ def has_marginals(distribution: td.Distribution) -> bool:
     return not base.event_shape or is_joint_normal(base)
 
 
-def has_density(distribution: td.Distribution) -> bool:
+def has_density(distribution: Law) -> bool:
     """Whether its class, and that of any distribution that it wraps, defines `log_prob`."""
+    if not isinstance(distribution, td.Distribution):
+        return all(has_density(*part) for part in random_parts(distribution))
     base: Any = unwrap(distribution)
     if behaves_as(base, td.MixtureSameFamily):
         return has_density(base.component_distribution)
@@ -86,8 +98,14 @@ def has_density(distribution: td.Distribution) -> bool:
     return type(base).log_prob is not td.Distribution.log_prob
 
 
-def into_support(distribution: td.Distribution, value: Tensor) -> Tensor:
+def into_support(distribution: Law, value: Tree) -> Tree:
     """`value`, with each event that has no mass replaced by one that has."""
+    if not isinstance(distribution, td.Distribution):
+        return (
+            map_parts(into_support, distribution, value)
+            if isinstance(distribution, dict)
+            else value
+        )
     base: Any = unwrap(distribution)
     point = _some_point(base, value)
     if point is None:

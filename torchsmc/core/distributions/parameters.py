@@ -25,7 +25,7 @@ _MATRICES = ("scale_tril", "covariance_matrix", "precision_matrix")
 def behaves_as(distribution: td.Distribution, family: type[td.Distribution]) -> bool:
     """Whether it is of `family`, or of a subclass that leaves the density as it is."""
     kind = type(distribution)
-    return kind is family or (kind.log_prob is family.log_prob and issubclass(kind, family))
+    return kind is family or (issubclass(kind, family) and kind.log_prob is family.log_prob)
 
 
 def inner_of(distribution: td.Distribution) -> Any:

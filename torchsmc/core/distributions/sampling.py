@@ -16,6 +16,7 @@ from torch.distributions.relaxed_bernoulli import LogitRelaxedBernoulli
 
 from torchsmc.core.base.noise import Noise
 from torchsmc.core.base.precision import HALF, at_least_single, full_precision, widen
+from torchsmc.core.base.private import standard_gamma
 from torchsmc.core.distributions.families import log_odds
 from torchsmc.core.distributions.gaussian import times
 from torchsmc.core.distributions.parameters import (
@@ -154,8 +155,7 @@ def _binomial(binomial: td.Binomial, shape: tuple[int, ...], noise: Noise) -> Te
 
 def _standard_gamma(concentration: Tensor, shape: tuple[int, ...]) -> Tensor:
     tame = _tame(concentration, torch.finfo(concentration.dtype).max)
-    ones = torch.ones_like(tame)
-    return _by_torch(td.Gamma(tame.where(tame > 0, ones), ones), shape).where(tame > 0, 0)
+    return standard_gamma(tame.where(tame > 0, 1).expand(shape)).where(tame > 0, 0)
 
 
 def _gamma(gamma: td.Gamma, shape: tuple[int, ...], noise: Noise) -> Tensor:

@@ -6,30 +6,32 @@ Step t targets p(x₁:ₜ, y₁:ₜ) ψₜ, so the incremental weight is  f·g /
 import math
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from torchsmc.core.base.noise import NoiseSource
 from torchsmc.core.base.precision import at_least_single
 from torchsmc.core.base.tree import Tree, leaves
-from torchsmc.core.distributions.densities import has_density, into_support, log_density
+from torchsmc.core.distributions.laws import Law, event_shapes, random_parts
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.guiding import completed, weighed
 from torchsmc.core.filtering.model_calls import Particles
+from torchsmc.core.filtering.optional_methods import context_of
 from torchsmc.core.filtering.parts import Proposal, Twist, WeightedProposal
 from torchsmc.core.gradients.marginal import Marginal
 from torchsmc.core.gradients.rule import StopGradient
 from torchsmc.core.interface.protocols import Model
-from torchsmc.core.interface.result import Result, State
-from torchsmc.core.interface.step import Step, note_edges
+from torchsmc.core.interface.result import Result
+from torchsmc.core.interface.state import State
+from torchsmc.core.interface.step import Step
 from torchsmc.core.interface.targets import FeynmanKac
 from torchsmc.core.stepping.calls import call
-from torchsmc.core.stepping.checks import audit, audit_draws, check_distribution, check_per_particle
+from torchsmc.core.stepping.checks import audit_draws, check_per_particle
 from torchsmc.core.stepping.schedule import Schedule, make_schedule
 from torchsmc.core.stepping.settings import Settings
-from torchsmc.core.stepping.surroundings import step_settings
 from torchsmc.core.sweeping.sweep import Sweep
 
 
@@ -53,13 +55,17 @@ class Filter(FeynmanKac):
         return self.move(model_calls.first_memory(step), None, step)
 
     def extend(self, particles: Particles, step: Step) -> tuple[Particles, Tensor]:
-        moved, gain = self.move(particles.past, particles.x.shape[2:], self.bind(step))
+        moved, gain = self.move(particles.past, event_shapes(particles.x), self.bind(step))
         return moved, gain if particles.log_twist is None else gain - particles.log_twist
 
-    def view(self, particles: Particles) -> Tensor:
+    def view(self, particles: Particles) -> Tree:
         return particles.x
 
-    def move(self, past: Tree, shape: torch.Size | None, step: Step) -> tuple[Particles, Tensor]:
+    def may_change_type(self, particles: Particles) -> bool:
+        x = getattr(particles, "x", None)
+        return isinstance(x, dict) and not all(leaf.is_floating_point() for leaf in leaves(x))
+
+    def move(self, past: Tree, shape: Any, step: Step) -> tuple[Particles, Tensor]:
         """Propose a state of the given shape and absorb the observation: log f·g·ψₜ / q."""
         x, log_ratio = self.propose(model_calls.prior_of(past, step, shape), past, step)
         likelihood = model_calls.likelihood_of(x, past, step)
@@ -74,7 +80,7 @@ class Filter(FeynmanKac):
             step.record("log_twist", carried)
         return particles._replace(log_twist=carried), gain + log_twist
 
-    def propose(self, prior: Distribution, past: Tree, step: Step) -> tuple[Tensor, Tensor]:
+    def propose(self, prior: Law, past: Tree, step: Step) -> tuple[Tree, Tensor]:
         """This step's state and log f / q."""
         if isinstance(self.proposal, WeightedProposal):
             return self.proposal.draw_weighted(prior, past, step)
@@ -83,17 +89,14 @@ class Filter(FeynmanKac):
             x = self.draw(prior, step)
             audit_draws(method, step)
             return x, step.t.new_zeros((), dtype=step.dtype)
-        proposal = self.proposal_of(prior, past, step)
+        proposal, earlier = self.proposal_of(prior, past, step), len(step.ledger.draws)
         x = self.draw(proposal, step)
         audit_draws(_forward(self.proposal), step)
-        if step.ledger.draws:
+        if len(step.ledger.draws) > earlier and _guides_without_rsample(prior, proposal):
             step.ledger.learned_draw = self.learns_proposal()
-        log_prior = audit(state_density(prior, x, method, step), method, step, prior)
-        log_ratio = log_prior - state_density(proposal, x, _forward(self.proposal), step)
-        # A state that the prior rules out has no weight, and the model is spared from seeing it.
-        return into_support(prior, x), audit(log_ratio, _forward(self.proposal), step, proposal)
+        return weighed(prior, proposal, x, (method, _forward(self.proposal)), step)
 
-    def draw(self, proposal: Distribution, step: Step) -> Tensor:
+    def draw(self, proposal: Law, step: Step) -> Tree:
         """This step's state `[B, N, *state]`."""
         return step.sample(proposal)
 
@@ -102,17 +105,17 @@ class Filter(FeynmanKac):
         parameters = () if self.proposal is None else self.proposal.parameters()
         return any(parameter.requires_grad for parameter in parameters)
 
-    def absorb(self, x: Tensor, likelihood: Distribution, past: Tree, step: Step) -> Particles:
+    def absorb(self, x: Tree, likelihood: Law, past: Tree, step: Step) -> Particles:
         """The particles once their memory has taken in `x` and this step's observation."""
         return model_calls.absorb(x, likelihood, past, step)
 
-    def proposal_of(self, prior: Distribution, past: Tree, step: Step) -> Distribution:
+    def proposal_of(self, prior: Law, past: Tree, step: Step) -> Law:
         """The checked proposal, which is `prior` itself in a bootstrap filter."""
-        if self.proposal is None:
+        if self.proposal is None or not any(random_parts(prior)):
             return prior
         method = _forward(self.proposal)
         proposal = call(method, self.proposal, step, prior, past)
-        return check_distribution(proposal, method, step, prior.event_shape)
+        return completed(proposal, prior, method, step)
 
     def log_twist(self, past: Tree, step: Step) -> Tensor:
         """log ψₜ `[B, N]`, which is zero at each sequence's last step."""
@@ -135,23 +138,29 @@ class Filter(FeynmanKac):
             y=data["y"],
             mask=data["mask"],
             inputs=data["inputs"],
+            static=data["static"],
             context=data["proposal"],
+            model_context=data["model"],
             twist_context=data["twist"],
             model=self.model,
             twist=self.twist,
         )
 
-    def schedule(self, batch: Batch, extra: Tree = None) -> Schedule:
+    def schedule(self, batch: Batch, extra: Tree = None, state: State | None = None) -> Schedule:
         """Encode the batch and lay it out. Steps find `extra [B, T, *]` in `step.data["extra"]`."""
         data = {
             "y": batch.y,
             "mask": batch.mask if batch.has_missing() else None,
             "inputs": batch.inputs,
-            "proposal": _encode(self.proposal, batch),
-            "twist": _encode(self.twist, batch),
+            "static": batch.static_along_time(),
+            "model": batch.model_context,
+            "proposal": None if self.proposal is None else context_of(self.proposal, batch),
+            "twist": None if self.twist is None else context_of(self.twist, batch),
             "extra": extra,
         }
-        return make_schedule(data, batch.lengths, batch.y.shape[1], batch.t[:, 0])
+        return make_schedule(
+            data, batch.lengths, batch.t.shape[1], None if state is None else state.t
+        )
 
     def lay_out(
         self, batch: Batch, settings: Settings, *, extra: Tree = None, state: State | None = None
@@ -168,8 +177,9 @@ class Filter(FeynmanKac):
         if state is not None:
             # A finished run has ψ = 1, whether or not it was twisted.
             log_twist = None if self.twist is None else torch.zeros_like(state.log_weights)
-            state = replace(state, particles=state.particles._replace(log_twist=log_twist))
-        return Sweep(self, self.schedule(batch, extra), settings, batch.dtype, state)
+            x, memory, _ = state.particles
+            state = replace(state, particles=Particles(x, memory, log_twist))
+        return Sweep(self, self.schedule(batch, extra, state), settings, batch.dtype, state)
 
     def run(
         self,
@@ -186,30 +196,11 @@ class Filter(FeynmanKac):
         return sweep.run(history=history, noise=noise)
 
 
-def state_density(law: Distribution, x: Tensor, method: str, step: Step) -> Tensor:
-    """The log density of the state `x` under what `method` returned."""
-    if not has_density(law):
-        raise TypeError(
-            f"{method} returned a {type(law).__name__}, which has no log_prob, so the draws of a "
-            f"proposal cannot be weighed. Leave the proposal out."
-        )
-    note_edges(law, step.ledger)
-    return log_density(law, x)
+def _guides_without_rsample(prior: Law, proposal: Law) -> bool:
+    return any(
+        part is not own and not part.has_rsample for part, own in random_parts(proposal, prior)
+    )
 
 
 def _forward(part: Proposal | Twist) -> str:
     return f"{type(part).__name__}.forward"
-
-
-def _encode(part: Proposal | Twist | None, batch: Batch) -> Tree:
-    if part is None:
-        return None
-    with step_settings(batch.dtype, batch.lengths.device):
-        context = part.encode(batch)
-    for leaf in leaves(context):
-        if leaf.shape[:2] != batch.y.shape[:2]:
-            raise ValueError(
-                f"{type(part).__name__}.encode returned shape {tuple(leaf.shape)}, but it must "
-                f"begin with [B, T] = {tuple(batch.y.shape[:2])}."
-            )
-    return context

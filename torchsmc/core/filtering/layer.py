@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsmc.core.base.generators import drawing_from
 from torchsmc.core.base.tree import Tree
-from torchsmc.core.filtering.batch import Batch, make_batch
+from torchsmc.core.distributions.laws import map_parts
+from torchsmc.core.filtering.batch import Batch, make_batch, tensors_in
 from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.marginal_filter import MarginalFilter
 from torchsmc.core.filtering.model import SequenceModel
@@ -15,7 +17,8 @@ from torchsmc.core.filtering.parts import Proposal, Twist
 from torchsmc.core.gradients.marginal import Marginal
 from torchsmc.core.gradients.rule import GradientRule
 from torchsmc.core.interface.resampling import Resampler
-from torchsmc.core.interface.result import Result, State, check_state
+from torchsmc.core.interface.result import Result
+from torchsmc.core.interface.state import State, check_state
 from torchsmc.core.stepping.settings import Settings, make_settings
 from torchsmc.core.sweeping.sweep import Sweep
 
@@ -90,27 +93,55 @@ class SMC(nn.Module):
 
     def forward(
         self,
-        y: Tensor,
+        y: Tree,
         *,
         lengths: Tensor | None = None,
-        inputs: Tensor | None = None,
-        mask: Tensor | None = None,
+        inputs: Tree = None,
+        mask: Tree = None,
+        static: Tree = None,
         state: State | None = None,
         history: bool = False,
+        generator: torch.Generator | None = None,
     ) -> Result:
-        """Filter a batch of sequences.
+        """Filter a batch of sequences. `y`, `inputs`, `mask` and `static` may be dicts of tensors.
 
         Args:
             y: Observations `[B, T, *observation]`. NaN is a missing value.
             lengths: `[B]`, for a ragged batch. What lies in the padding has no effect.
             inputs: `[B, T, *]`, controls or time gaps, which reach the model as `step.inputs`.
             mask: `[B, T]` or the shape of `y`. False is a missing value.
+            static: `[B, *]`, what each sequence keeps throughout, as `step.static`.
             state: An earlier result's `.state`, to continue that run with new steps.
             history: Keep every step's particles, for trajectories and filtering summaries.
+            generator: Gives all random numbers, in place of torch's global generator.
         """
         # An enclosing `torch.compile` would unroll time, so it is kept out of the sweep.
         run = torch.compiler.disable(_run) if torch.compiler.is_compiling() else _run
-        return run(self, y, lengths, inputs, mask, state, history)
+        data = {"lengths": lengths, "inputs": inputs, "mask": mask, "static": static}
+        return run(self, y, data, state, history, generator)
+
+    def step(
+        self,
+        y: Tree,
+        *,
+        state: State | None = None,
+        inputs: Tree = None,
+        mask: Tree = None,
+        static: Tree = None,
+        generator: torch.Generator | None = None,
+    ) -> Result:
+        """Take in one observation `[B, *]`. `inputs` and `mask` have no time axis either.
+
+        The result is that of a sequence of one step, and its `.state` is for the next call.
+        """
+
+        def one_step(part: Any) -> Any:
+            if isinstance(part, Tensor) and not part.dim():
+                raise ValueError("step takes tensors [B, ...]. For one stream pass y[None].")
+            return part.unsqueeze(1) if isinstance(part, Tensor) else part
+
+        y, inputs, mask = (map_parts(one_step, value) for value in (y, inputs, mask))
+        return self(y, inputs=inputs, mask=mask, static=static, state=state, generator=generator)
 
     def extra_repr(self) -> str:
         names = "num_particles", "resampler", "ess_threshold", "gradient"
@@ -151,15 +182,15 @@ def lay_out(
 
 def _run(
     smc: SMC,
-    y: Tensor,
-    lengths: Tensor | None,
-    inputs: Tensor | None,
-    mask: Tensor | None,
+    y: Tree,
+    data: dict[str, Tree],
     state: State | None,
     history: bool,
+    generator: torch.Generator | None,
 ) -> Result:
-    batch = make_batch(smc.model, y, lengths=lengths, inputs=inputs, mask=mask, state=state)
-    return lay_out(smc, batch, state=state).run(history=history)
+    with drawing_from(generator, *(part.device for part in tensors_in(y)[:1])):
+        batch = make_batch(smc.model, y, **data, state=state)
+        return lay_out(smc, batch, state=state).run(history=history)
 
 
 def _check_part(name: str, part: Any, base: type, *, optional: bool = False) -> None:

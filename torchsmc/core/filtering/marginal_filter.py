@@ -5,11 +5,11 @@ from typing import NoReturn
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
 
 from torchsmc.core.base.noise import Noise, Phase
-from torchsmc.core.base.tree import Tree, choose
+from torchsmc.core.base.tree import Tree, choose, tree_map
 from torchsmc.core.distributions.densities import into_support, log_density, log_sum_exp
+from torchsmc.core.distributions.laws import Law, event_shapes, has_point_masses, random_parts
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.model import StateSpaceModel
@@ -48,17 +48,22 @@ class MarginalFilter(Filter):
         # `propose` divides by the last twist, inside its sum over ancestors.
         return super().extend(particles._replace(log_twist=None), step)
 
-    def propose(self, prior: Distribution, past: Tree, step: Step) -> tuple[Tensor, Tensor]:
+    def propose(self, prior: Law, past: Tree, step: Step) -> tuple[Tree, Tensor]:
         if step.previous is None:
             return super().propose(prior, past, step)
-        proposal = self.proposal_of(prior, past, step)
+        if has_point_masses(prior):
+            raise ValueError(
+                f"{self.model.written_as('prior', False)} gives a part of the state no noise, so "
+                f"{_RULE} has no density to sum. Use gradient='stop_gradient'."
+            )
+        proposal, earlier = self.proposal_of(prior, past, step), len(step.ledger.draws)
         x = self.draw(proposal, step)
 
         cloud = step.previous.particles
         again = step.changed(
             noise=Noise(_refuse_randomness, Phase.EXTEND, step.dtype), audited=None
         )
-        priors = model_calls.whole_prior_of(cloud.x, again, prior.event_shape, needed_by=_RULE)
+        priors = model_calls.whole_prior_of(cloud.x, again, event_shapes(prior), needed_by=_RULE)
         log_f = log_q = _pairwise(priors, x)
         if self.proposal is not None:
             log_q = _pairwise(self.proposal_of(priors, cloud.x, again), x)
@@ -69,8 +74,13 @@ class MarginalFilter(Filter):
         # The ancestors were drawn from the weights as they are, whatever the parameters become.
         log_mixture = _mixed(log_shares.detach(), log_q)
 
-        if step.ledger.draws:
-            step.ledger.draws[-1] = log_mixture
+        if len(step.ledger.draws) > earlier:
+            if any(part.has_rsample for (part,) in random_parts(proposal)):
+                raise ValueError(
+                    f"{_RULE} cannot differentiate a state that has parts with rsample and parts "
+                    f"without. Use gradient='stop_gradient'."
+                )
+            step.ledger.draws[earlier:] = [log_mixture]
             step.ledger.learned_draw = self.learns_proposal()
         log_ratio = log_target - log_mixture
         # A state that its own ancestor rules out may still come from another.
@@ -78,9 +88,11 @@ class MarginalFilter(Filter):
         return x, audit(log_ratio, "The ratio of transition to proposal", step)
 
 
-def _pairwise(distributions: Distribution, x: Tensor) -> Tensor:
+def _pairwise(distributions: Law, x: Tree) -> Tensor:
     """`[new, B, old]`: the log density of each new state under each old particle's distribution."""
-    pairs = x.transpose(0, 1).unsqueeze(2).expand(-1, -1, *x.shape[1:])
+    pairs = tree_map(
+        lambda leaf: leaf.transpose(0, 1).unsqueeze(2).expand(-1, -1, *leaf.shape[1:]), x
+    )
     return log_density(distributions, pairs)
 
 

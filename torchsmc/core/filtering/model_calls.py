@@ -1,30 +1,37 @@
 """Checked calls to a model's methods. `step.model` is the model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.core.base.tree import Tree, tree_map
+from torchsmc.core.base.tree import Tree, leaves, tree_map
 from torchsmc.core.distributions.densities import has_marginals, log_density
 from torchsmc.core.distributions.imputation import impute
+from torchsmc.core.distributions.laws import Law, event_shapes, map_parts, random_parts
 from torchsmc.core.distributions.parameters import any_last
 from torchsmc.core.distributions.sampling import hidden_faults
+from torchsmc.core.filtering.optional_methods import potential_of
+from torchsmc.core.filtering.potential import LogPotential, score_of
 from torchsmc.core.interface.step import Step, note_edges
 from torchsmc.core.stepping.calls import call
 from torchsmc.core.stepping.checks import (
     audit,
     audit_parameters,
-    check_distribution,
+    check_law,
     check_particles,
 )
+
+
+class Undefined(NotImplementedError):
+    """The model does not define its likelihood."""
 
 
 class Particles(NamedTuple):
     """What each particle of a model carries."""
 
-    x: Tensor
+    x: Tree
     memory: Tree  # None when the memory is `x` itself, which then is not stored twice
     log_twist: Tensor | None = None
 
@@ -42,22 +49,20 @@ def first_memory(step: Step) -> Tree:
 
     method = step.model.written_as("initial_memory", True)
     return tree_map(
-        place, check_particles(call(method, step.model.initial_memory, step), method, step)
+        place,
+        check_particles(call(method, step.model.initial_memory, _for_model(step)), method, step),
     )
 
 
-def prior_of(past: Tree, step: Step, state_shape: torch.Size | None = None) -> Distribution:
-    """The model's distribution for this step's state."""
+def prior_of(past: Tree, step: Step, state_shape: Any = None) -> Law:
+    """The model's law for this step's state. `state_shape` is as `event_shapes` gives it."""
     method = step.model.written_as("prior", past is None)
-    prior = check_distribution(
-        call(method, step.model.prior, step, past), method, step, state_shape
-    )
+    prior = call(method, step.model.prior, _for_model(step), past)
+    prior = check_law(prior, method, step, state_shape, of_state=True)
     return audit_parameters(prior, method, step)
 
 
-def whole_prior_of(
-    past: Tree, step: Step, state_shape: torch.Size | None = None, *, needed_by: str
-) -> Distribution:
+def whole_prior_of(past: Tree, step: Step, state_shape: Any = None, *, needed_by: str) -> Law:
     """`prior_of`, for a method that needs the density of the whole step."""
     uses = step.noise.uses
     prior = prior_of(past, step, state_shape)
@@ -69,54 +74,83 @@ def whole_prior_of(
     return prior
 
 
-def likelihood_of(x: Tensor, past: Tree, step: Step) -> Distribution:
-    """The model's distribution for this step's observation."""
-    method = step.model.written_as("likelihood", past is None)
-    shape = None if step.y is None else step.y.shape[2:]
-    return check_distribution(
-        call(method, step.model.likelihood, step, x, past), method, step, shape
-    )
+def likelihood_of(x: Tree, past: Tree, step: Step) -> Law:
+    """The model's law for this step's observation, in a `LogPotential` if it has one."""
+    method, potential = step.model.written_as("likelihood", False), potential_of(step.model)
+    step, shapes = _for_model(step), None if step.y is None else event_shapes(step.y)
+    try:
+        law = call(method, step.model.likelihood, step, x, past)
+    except Undefined:
+        if potential is None:
+            raise
+        return LogPotential(None, score_of(potential, x, past, None, step))
+    if potential is None:
+        return check_law(law, method, step, shapes, of_state=False)
+    if isinstance(law, dict) and isinstance(shapes, dict) and law.keys() <= shapes.keys():
+        shapes = {name: shapes[name] for name in law}  # The potential may explain the others.
+    law = check_law(law, method, step, shapes, of_state=False)
+    return LogPotential(law, score_of(potential, x, past, law, step))
 
 
-def log_likelihood(likelihood: Distribution, step: Step) -> Tensor:
-    """The log density of what is observed of `step.y`. It broadcasts to `[B, N]`."""
-    method = step.model.written_as("likelihood", False)
-    if step.audited is not None and step.mask is not None and not has_marginals(likelihood):
-        _refuse_partial_rows(likelihood, method, step)
+def log_likelihood(likelihood: Law, step: Step) -> Tensor:
+    """The log density of what is observed of `step.y`, and any potential. It fits `[B, N]`."""
     if step.ledger.smooth is not None:
         note_edges(likelihood, step.ledger)
-        step.ledger.smooth += [] if step.mask is None else [step.mask.all()]
+        step.ledger.smooth += [mask.all() for mask in leaves(step.mask)]
+    if type(likelihood) is LogPotential:
+        law, score = likelihood.emission, likelihood.score
+        return score if law is None else score + log_likelihood(law, step)
     terms = log_density(likelihood, step.y, step.mask, drawn=False)
-    return audit(terms, method, step, likelihood)
+    if step.audited is None:
+        return terms
+    method = step.model.written_as("likelihood", False)
+    for part, y, mask in random_parts(likelihood, step.y, step.mask):
+        if mask is not None and not has_marginals(part):
+            _refuse_partial_rows(part, y, mask, method, step)
+        audit(log_density(part, y, mask, drawn=False), method, step, part)
+    return terms
 
 
-def absorb(x: Tensor, likelihood: Distribution, past: Tree, step: Step) -> Particles:
+def absorb(x: Tree, likelihood: Law, past: Tree, step: Step) -> Particles:
     """The particles once their memory has taken in `x` and this step's observation."""
     y = step.y
     if step.mask is not None and step.model.reads_observations:
         y = complete(likelihood, step)
-        if not likelihood.has_rsample and torch.is_grad_enabled():
-            score = log_density(likelihood, y) - log_likelihood(likelihood, step)
-            if score.requires_grad:
-                step.ledger.imputations.append(score.where(score.isfinite(), 0))
+        for part, whole, given, mask in random_parts(_emission(likelihood), y, step.y, step.mask):
+            if not part.has_rsample and torch.is_grad_enabled():
+                score = log_density(part, whole) - log_density(part, given, mask)
+                if score.requires_grad:
+                    step.ledger.imputations.append(score.where(score.isfinite(), 0))
     return remember(x, y, past, step)
 
 
-def complete(likelihood: Distribution, step: Step) -> Tensor:
+def complete(likelihood: Law, step: Step) -> Tree:
     """The observation `[B, N, *]`, with draws in place of what is missing."""
-    assert step.mask is not None
-    if (flags := hidden_faults(likelihood)) is not None:
-        step.ledger.faults.append(flags)
-    audit_parameters(likelihood, step.model.written_as("likelihood", False), step)
-    y = impute(likelihood, step.y, step.mask, step.shape, step.noise)
-    return y.to(step.dtype) if y.is_floating_point() and not step.y.is_floating_point() else y
+    law, method = _emission(likelihood), step.model.written_as("likelihood", False)
+    if law is None or (isinstance(law, dict) and law.keys() != step.y.keys()):
+        raise ValueError(
+            f"{type(step.model).__name__} remembers its observations, but its log_potential gives "
+            f"no draws of missing ones. Set reads_observations = False if update ignores y."
+        )
+
+    def completed(part: Distribution, y: Tensor, mask: Tensor) -> Tensor:
+        if (flags := hidden_faults(part)) is not None:
+            step.ledger.faults.append(flags)
+        whole = impute(audit_parameters(part, method, step), y, mask, step.shape, step.noise)
+        return whole.to(step.dtype) if whole.dtype != y.dtype else whole
+
+    return map_parts(completed, law, step.y, step.mask)
 
 
-def remember(x: Tensor, y: Tensor, past: Tree, step: Step) -> Particles:
+def remember(x: Tree, y: Tree, past: Tree, step: Step) -> Particles:
     """`absorb`, for an observation `y` with nothing missing."""
+    update = step.model.update
+    if getattr(update, "keeps_state", False):
+        return Particles(x, None)
     method = step.model.written_as("update", False)
-    memory = call(method, step.model.update, step, x, y.expand(*step.shape, *y.shape[2:]), past)
-    if memory is x:
+    y = tree_map(lambda part: part.expand(*step.shape, *part.shape[2:]), y)
+    memory = call(method, update, _for_model(step), x, y, past)
+    if _is_same(memory, x):
         return Particles(x, None)
     memory = check_particles(memory, method, step)
     try:
@@ -130,6 +164,21 @@ def remember(x: Tensor, y: Tensor, past: Tree, step: Step) -> Particles:
     return Particles(x, memory)
 
 
+def _for_model(step: Step) -> Step:
+    context = step.model_context
+    return step if context is None else step.changed(context=context)
+
+
+def _emission(likelihood: Law) -> Law:
+    return likelihood.emission if type(likelihood) is LogPotential else likelihood
+
+
+def _is_same(memory: Tree, x: Tree) -> bool:
+    if isinstance(memory, dict) and isinstance(x, dict):
+        return memory.keys() == x.keys() and all(_is_same(memory[name], x[name]) for name in x)
+    return memory is x
+
+
 def _as_before(before: Tensor, after: Tensor) -> Tensor:
     if before.shape != after.shape:
         raise ValueError
@@ -141,11 +190,11 @@ def _shape(leaf: Tensor) -> list[int]:
     return list(leaf.shape)
 
 
-def _refuse_partial_rows(likelihood: Distribution, method: str, step: Step) -> None:
-    assert step.mask is not None and step.audited is not None
-    y = step.y
-    partial = any_last(step.mask, y.dim() - 1) & any_last(~step.mask, y.dim() - 1) & step.audited
-    partial = partial & log_density(likelihood, y, step.mask).isnan().any(-1)
+def _refuse_partial_rows(
+    likelihood: Distribution, y: Tensor, mask: Tensor, method: str, step: Step
+) -> None:
+    partial = any_last(mask, y.dim() - 1) & any_last(~mask, y.dim() - 1) & step.audited
+    partial = partial & log_density(likelihood, y, mask).isnan().any(-1)
     if partial.any():
         raise ValueError(
             f"Step {int(step.t)} of sequence {int(partial.nonzero()[0])} is partly missing, but "

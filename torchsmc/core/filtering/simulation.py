@@ -1,19 +1,22 @@
 """Drawing from a model: a sweep in which every weight is one."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
+from torchsmc.core.base.generators import drawing_from
 from torchsmc.core.base.placement import placement
-from torchsmc.core.base.tree import Tree
-from torchsmc.core.distributions.support import unwrap
+from torchsmc.core.base.tree import Tree, leaves, tree_map, within
+from torchsmc.core.distributions.laws import event_shapes, random_parts
+from torchsmc.core.distributions.parameters import tensors_of
 from torchsmc.core.filtering import model_calls
-from torchsmc.core.filtering.batch import checked_inputs
+from torchsmc.core.filtering.batch import Batch, checked_inputs, checked_static, tensors_in
 from torchsmc.core.filtering.model_calls import Particles
+from torchsmc.core.filtering.optional_methods import model_context, potential_of, takes_step
 from torchsmc.core.interface.protocols import Model
-from torchsmc.core.interface.result import Result, State
+from torchsmc.core.interface.state import State
 from torchsmc.core.interface.step import Step
 from torchsmc.core.interface.targets import FeynmanKac
 from torchsmc.core.stepping.checks import audit_draws
@@ -31,17 +34,17 @@ class Simulation(FeynmanKac):
         self.model = model
 
     def start(self, step: Step) -> tuple[Particles, Tensor]:
-        step = step.changed(model=self.model, inputs=step.data)
+        step = step.changed(model=self.model, **step.data)
         return self._draw(model_calls.first_memory(step), None, step)
 
     def extend(self, particles: Particles, step: Step) -> tuple[Particles, Tensor]:
-        step = step.changed(model=self.model, inputs=step.data)
-        return self._draw(particles.past, particles.x.shape[2:], step)
+        step = step.changed(model=self.model, **step.data)
+        return self._draw(particles.past, event_shapes(particles.x), step)
 
-    def view(self, particles: Particles) -> Tensor:
+    def view(self, particles: Particles) -> Tree:
         return particles.x
 
-    def _draw(self, past: Tree, shape: torch.Size | None, step: Step) -> tuple[Particles, Tensor]:
+    def _draw(self, past: Tree, shape: Any, step: Step) -> tuple[Particles, Tensor]:
         prior = model_calls.prior_of(past, step, shape)
         x = step.sample(prior)
         audit_draws(self.model.written_as("prior", past is None), step)
@@ -50,35 +53,24 @@ class Simulation(FeynmanKac):
         audit_draws(self.model.written_as("likelihood", False), step)
         step.record("y", y)
         # Zero, or NaN where the model gave NaN, so that the sweep names the method.
-        gain = torch.where(y.isnan().reshape(*step.shape, -1).any(-1), torch.nan, 0.0)
-        return model_calls.remember(x, y, past, step), gain
+        lost = torch.stack([part.isnan().reshape(*step.shape, -1).any(-1) for part in leaves(y)])
+        return model_calls.remember(x, y, past, step), torch.where(lost.any(0), torch.nan, 0.0)
 
 
 def simulate(
-    model: Model,
-    batch_size: int,
-    num_steps: int,
-    *,
-    inputs: Tensor | None = None,
-    compiled: bool = False,
-) -> tuple[Tensor, Tensor]:
+    model: Model, batch_size: int, num_steps: int, *, compiled: bool = False, **given: Any
+) -> tuple[Tree, Tree]:
     """States `[B, T, *state]` and observations `[B, T, *observation]` drawn from `model`."""
-    result = _run(
-        model, (positive_int(batch_size, "batch_size"), 1), num_steps, inputs, None, compiled
-    )
-    assert result.history is not None
-    return result.history.particles[:, :, 0].contiguous(), result.records["y"][:, :, 0].contiguous()
+    shape = positive_int(batch_size, "batch_size"), 1
+    drawn = _run(model, shape, num_steps, None, compiled, **given)
+    return tree_map(lambda leaf: leaf[:, :, 0].contiguous(), drawn)
 
 
-def forecast(
-    model: Model, state: State, num_steps: int, *, inputs: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
+def forecast(model: Model, state: State, num_steps: int, **given: Any) -> tuple[Tree, Tree]:
     """Future states and observations `[B, T, N, *]`, weighted by `state.log_weights`."""
     state = replace(state, particles=state.particles._replace(log_twist=None))
     batch_size, size = state.log_weights.shape
-    result = _run(model, (batch_size, size), num_steps, inputs, state, False)
-    assert result.history is not None
-    return result.history.particles, result.records["y"]
+    return _run(model, (batch_size, size), num_steps, state, False, **given)
 
 
 @torch.no_grad()
@@ -86,27 +78,64 @@ def _run(
     model: Model,
     shape: tuple[int, int],
     num_steps: int,
-    inputs: Tensor | None,
     state: State | None,
     compiled: bool,
-) -> Result:
+    *,
+    inputs: Tree = None,
+    static: Tree = None,
+    generator: torch.Generator | None = None,
+) -> tuple[Tree, Tree]:
+    if potential_of(model) is not None:
+        raise ValueError(
+            f"{model.written_as('log_potential', False)} is a score and no distribution, so this "
+            f"model cannot be simulated."
+        )
     known = [] if state is None else [state.log_weights]
-    dtype, device = placement([*known, inputs] if isinstance(inputs, Tensor) else known, model)
+    dtype, device = placement(known + tensors_in(inputs) + tensors_in(static), model)
     if state is None and dtype == torch.float32 and _starts_in_float64(model):
         dtype = torch.float64
     lengths = torch.full(shape[:1], positive_int(num_steps, "num_steps"), device=device)
-    if inputs is not None:
-        inputs = checked_inputs(inputs, lengths.new_ones(shape[0], num_steps).bool(), dtype)
-    schedule = make_schedule(inputs, lengths, num_steps, None if state is None else state.t)
+    t = (
+        torch.arange(num_steps, device=device)
+        + (0 * lengths if state is None else state.t.clamp(min=0))[:, None]
+    )
+    inputs = checked_inputs(inputs, within(lengths, num_steps), dtype)
+    static = checked_static(static, shape[0], dtype)
+    batch = _Unobserved(
+        y=None,
+        mask=None,
+        inputs=inputs,
+        static=static,
+        lengths=lengths,
+        t=t,
+        model=model,
+        dtype=dtype,
+    )
     settings = make_settings(num_particles=shape[1], ess_threshold=0, compiled=compiled)
-    return Sweep(Simulation(model), schedule, settings, dtype, state).run(history=True)
+    with drawing_from(generator, device):
+        data = {"inputs": inputs, "static": batch.static_along_time()}
+        data["model_context"] = model_context(model, batch)
+        schedule = make_schedule(data, lengths, num_steps, None if state is None else state.t)
+        result = Sweep(Simulation(model), schedule, settings, dtype, state).run(history=True)
+    assert result.history is not None
+    return result.history.particles, result.records["y"]
 
 
-def _starts_in_float64(model: Model) -> bool:
+class _Unobserved(Batch):
+    """What a model's `encode` sees in a simulation."""
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in ("y", "mask"):
+            method = self.model.written_as("encode", False)
+            raise ValueError(f"{method} reads batch.{name}, so this model cannot be simulated.")
+        return super().__getattribute__(name)
+
+
+def _starts_in_float64(model: Any) -> bool:
     """There are no data to follow, and a model's tensors may all lie in closures or globals."""
-    if not hasattr(model, "initial"):
+    if not hasattr(model, "initial") or takes_step(model.initial):
         return False
     with step_settings(torch.float32):
-        first = model.initial()  # type: ignore[operator]
-    given = vars(unwrap(first)).values() if isinstance(first, Distribution) else ()
-    return any(isinstance(value, Tensor) and value.dtype == torch.float64 for value in given)
+        first = model.initial()
+    held = [t for (part,) in random_parts(first) for t in tensors_of(part)] + tensors_in(first)
+    return any(tensor.dtype == torch.float64 for tensor in held)

@@ -51,5 +51,5 @@ class _Fork(torch.autograd.Function):
         (x, log_w, held_x, held_log_w, factor), (spread, t) = gradients, ctx.saved_tensors
         size = ((x * spread).square().sum(2) + log_w.square()).sqrt().sum(1, keepdim=True)
         exact = size <= _MODERATE * (1 + math.sqrt(x.shape[2])) * factor.abs()
-        exact = exact | ((t < _EXACT_STEPS) & (factor.abs() < 1e-4 * size))
+        exact = exact | ((t.reshape(-1, 1) < _EXACT_STEPS) & (factor.abs() < 1e-4 * size))
         return x.where(exact.unsqueeze(2), held_x), log_w.where(exact, held_log_w), None, None

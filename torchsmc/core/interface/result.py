@@ -7,34 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsmc.core.base.tree import Tree, align, tree_map, within
+from torchsmc.core.interface.state import State
 from torchsmc.core.interface.summaries import weighted_quantiles, weighted_sum
-
-
-@dataclass(frozen=True)
-class State:
-    """Where a run stands. Pass it as `state=` to continue from there.
-
-    Attributes:
-        particles: All that the particles carry, in a layout that belongs to the targets.
-        log_weights: `[B, N]`, normalized.
-        t: `[B]`, the number of steps that each sequence has taken.
-
-    Example:
-        >>> import torch, torchsmc
-        >>> smc = torchsmc.SMC(torchsmc.models.NonlinearBenchmark(), num_particles=8)
-        >>> _, y = smc.model.simulate(2, 10)
-        >>> first = smc(y[:, :6])
-        >>> smc(y[:, 6:], state=first.state.detach()).state.t
-        tensor([10, 10])
-    """
-
-    particles: Tree
-    log_weights: Tensor
-    t: Tensor
-
-    def detach(self) -> "State":
-        """The same state, cut off from the graph that made it."""
-        return State(tree_map(Tensor.detach, self.particles), self.log_weights.detach(), self.t)
 
 
 @dataclass(frozen=True)
@@ -153,14 +127,3 @@ class Result:
         if self.history is None:
             raise ValueError(f"Call the layer with history=True to get {purpose}.")
         return self.history
-
-
-def check_state(state: State | None, batch_size: int, num_particles: int | None = None) -> None:
-    """Raise unless `state` is None or belongs to a run of this size."""
-    if state is None:
-        return
-    if not isinstance(state, State):
-        raise TypeError(f"state must be the .state of a result, not a {type(state).__name__}.")
-    found = tuple(state.log_weights.shape)
-    if found != (wanted := (batch_size, num_particles or found[1])):
-        raise ValueError(f"state has [B, N] = {found}, but this call has {wanted}.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from torchsmc.core.base.noise import Noise
 from torchsmc.core.base.refusals import refusal
 from torchsmc.core.base.tree import Tree, tree_map
 from torchsmc.core.distributions.densities import has_density, log_density
+from torchsmc.core.distributions.laws import Law, map_parts, random_parts
 from torchsmc.core.distributions.parameters import tensors_of
 from torchsmc.core.distributions.sampling import draw, hidden_faults
 from torchsmc.core.distributions.support import holds_counts, unwrap
@@ -70,6 +72,7 @@ class Backstage:
 
     twist: nn.Module | None = None
     twist_context: Tree = None
+    model_context: Tree = None
     previous: Previous | None = None  # None at the first step
     is_last: Tensor | None = None  # [B, 1]; None if no sequence ends before the final step
     is_final: bool = False  # set only for targets with a `special_final_step`
@@ -86,11 +89,14 @@ def _from_backstage(name: str) -> Any:
 class Step:
     """The step being made. Tensors have a particle axis of size one, so that they broadcast.
 
+    `y`, `mask`, `inputs` and `static` are dicts of tensors if they were given so.
+
     Attributes:
         t: The zero-based index of the step, as an integer tensor of shape `()`.
         inputs: This step's control inputs `[B, 1, *]`, or None.
+        static: What each sequence keeps throughout, `[B, 1, *]`, or None.
         y: This step's observation `[B, 1, *observation]`, zero where it is missing. It is for
-            proposals and twists; a model must not read it.
+            proposals, twists and `log_potential`; a model's other methods must not read it.
         mask: True where `y` is observed, in the shape of `y`. None if nothing is ever missing.
         context: This step's slice `[B, 1, *]` of what the part's own `encode` returned.
         model: The model being filtered.
@@ -118,15 +124,17 @@ class Step:
     dtype: torch.dtype
     noise: Noise
     data: Tree = None
-    inputs: Tensor = None  # type: ignore[assignment]
-    y: Tensor = None  # type: ignore[assignment]
-    mask: Tensor | None = None
+    inputs: Tree = None
+    static: Tree = None
+    y: Tree = None
+    mask: Tree = None
     context: Tree = None
     model: Model = None  # type: ignore[assignment]
     _backstage: Backstage = field(default_factory=Backstage)
 
     twist = _from_backstage("twist")
     twist_context = _from_backstage("twist_context")
+    model_context = _from_backstage("model_context")
     previous = _from_backstage("previous")
     is_last = _from_backstage("is_last")
     is_final = _from_backstage("is_final")
@@ -134,12 +142,29 @@ class Step:
     weightless = _from_backstage("weightless")
     ledger = _from_backstage("ledger")
 
-    def sample(self, distribution: Distribution) -> Tensor:
+    def sample(self, distribution: Law) -> Any:
         """Draw `[B, N, *event]` from the sweep's noise, on the data's device and in its dtype.
 
         The draw is differentiable where the family has `rsample`. Otherwise the gradient rule
-        is told of it, so that it is never left out of a gradient silently.
+        is told of it, so that it is never left out of a gradient silently. A dict gives a dict.
         """
+        if not isinstance(distribution, Distribution):
+            if isinstance(distribution, dict):
+                return map_parts(self.sample, distribution)
+            if not isinstance(distribution, Tensor):
+                raise TypeError(
+                    f"step.sample takes a distribution, not a {type(distribution).__name__}."
+                )
+            return distribution.expand(*self.shape, *distribution.shape[2:])
+        if (
+            (batch := distribution.batch_shape)
+            and batch != self.shape
+            and not fits(batch, self.shape)
+        ):
+            raise ValueError(
+                f"step.sample got batch_shape {tuple(batch)}, which must be () or broadcast to "
+                f"[B, N] = {self.shape}. Wrap the distribution in Independent(distribution, n)."
+            )
         ledger = self.ledger
         self.noise.uses += 1
         value = draw(distribution, self.shape, self.noise)
@@ -179,9 +204,17 @@ class Step:
         self.ledger.records[name] = tree_map(Tensor.clone, value)
 
 
-def note_edges(distribution: Distribution, ledger: Ledger) -> None:
+def note_edges(law: Law, ledger: Ledger) -> None:
     """Infinite logits are sound, but whatever computed them has no finite derivative there."""
-    if ledger.smooth is not None:
+    if ledger.smooth is None:
+        return
+    for (distribution,) in random_parts(law):
         logits = vars(unwrap(distribution)).get("logits")
         if logits is not None and logits.requires_grad:
             ledger.smooth.append(logits.detach().sum().isfinite())
+
+
+def fits(shape: Sequence[int], target: tuple[int, int]) -> bool:
+    """Whether `shape` broadcasts to `target`."""
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= 2 and all(size in (1, wanted) for size, wanted in pairs)

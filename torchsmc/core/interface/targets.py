@@ -47,6 +47,10 @@ class FeynmanKac(nn.Module):
         """The part of the particles that results show and history keeps. By default, all."""
         return particles
 
+    def may_change_type(self, particles: Tree) -> bool:
+        # Whether whole numbers in the first particles may be floats a step later.
+        return False
+
     def choose_ancestors(self, resampler: Resampler, log_weights: Tensor, step: Step) -> Tensor:
         """Ancestors `[B, N]`. Override it to sort the particles first, or to retain one."""
         return resampler(log_weights, step.noise)

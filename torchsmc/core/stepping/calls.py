@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 
 from torchsmc.core.base.private import version_of
 from torchsmc.core.base.tree import tree_map
+from torchsmc.core.distributions.laws import map_parts
 from torchsmc.core.distributions.parameters import keeping_broadcast, with_parameters
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.checks import audit_draws, note_place
@@ -39,6 +40,7 @@ def call(method: str, function: Callable[..., Any], step: Step, *arguments: Any)
 
 def _on_copies(function: Callable[..., Any], step: Step, arguments: tuple[Any, ...]) -> Any:
     made: list[tuple[Tensor, int]] = []
+    originals: dict[int, tuple[Any, Any]] = {}
 
     def clone(tensor: Tensor) -> Tensor:
         if torch.is_inference_mode_enabled():  # Its tensors do not count their changes.
@@ -52,12 +54,31 @@ def _on_copies(function: Callable[..., Any], step: Step, arguments: tuple[Any, .
     def copied(value: Any) -> Any:
         if isinstance(value, Distribution):
             return with_parameters(value, clone)
+        if type(value) is dict:
+            return {name: noted(part) for name, part in value.items()}
         return tree_map(lambda leaf: keeping_broadcast(clone, leaf), value)
 
-    copies = [copied(argument) for argument in arguments]
-    seen = {name: copied(getattr(step, name)) for name in ("y", "inputs", "context")}
+    def noted(value: Any) -> Any:
+        copy = copied(value)
+        if isinstance(copy, Tensor | Distribution):
+            originals[id(copy)] = value, copy
+        return copy
+
+    copies = [noted(argument) for argument in arguments]
+    seen = {name: copied(getattr(step, name)) for name in ("y", "inputs", "static", "context")}
+    entries = _entries(copies)
     result = function(*copies, step.changed(**seen))
-    if any(version_of(copy) != version for copy, version in made):
+    if any(version_of(copy) != version for copy, version in made) or entries != _entries(copies):
         step.ledger.findings.mutates = True
         return result
-    return next((a for a, copy in zip(arguments, copies, strict=True) if copy is result), result)
+    # What is handed back as it came is known by its identity, as a prior is that a proposal keeps.
+    return map_parts(lambda part: originals.get(id(part), (part,))[0], result)
+
+
+def _entries(arguments: list[Any]) -> list[Any]:
+    """What changes when an entry of a dict is set."""
+    return [
+        [(name, id(part), _entries([part])) for name, part in argument.items()]
+        for argument in arguments
+        if type(argument) is dict
+    ]

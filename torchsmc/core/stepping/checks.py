@@ -11,10 +11,11 @@ from torch.distributions import Distribution
 
 from torchsmc.core.base.private import next_node_number
 from torchsmc.core.base.tree import Tree, leaves, tree_map
+from torchsmc.core.distributions.laws import Law, random_parts
 from torchsmc.core.distributions.parameters import any_last, invalid, violations
 from torchsmc.core.distributions.sampling import hidden_faults
 from torchsmc.core.distributions.support import holds_counts, unwrap
-from torchsmc.core.interface.step import Step
+from torchsmc.core.interface.step import Step, fits
 
 
 class NumericalError(ValueError):
@@ -37,6 +38,42 @@ class NumericalError(ValueError):
     """
 
 
+def check_law(law: Any, method: str, step: Step, shapes: Any = None, *, of_state: bool) -> Law:
+    """Return what `method` gave, if its parts have these event `shapes`, as far as they are known.
+
+    A part of the state may be a tensor or a number, which comes back as `[B, N, *]`.
+    """
+    if isinstance(shapes, dict) or (isinstance(law, dict) and shapes is not None):
+        found, wanted = (sorted(v) if isinstance(v, dict) else "none" for v in (law, shapes))
+        if found != wanted:
+            what = "the state has" if of_state else "y has"
+            raise ValueError(f"{method} returned the named parts {found}, but {what} {wanted}.")
+    if isinstance(law, dict) and law:
+        return {
+            name: check_law(
+                law[name], f"{method}[{name!r}]", step, shapes and shapes[name], of_state=of_state
+            )
+            for name in shapes or law
+        }
+    if of_state and isinstance(law, Tensor | int | float):
+        return _point_mass(law, method, step, shapes)
+    return check_distribution(law, method, step, shapes)
+
+
+def _point_mass(given: Tensor | float, method: str, step: Step, shape: torch.Size | None) -> Tensor:
+    value = given if isinstance(given, Tensor) else step.t.new_full((), given, dtype=step.dtype)
+    # Under half precision, counts are in float32 and must stay so.
+    keeps_type = not value.is_floating_point() or value.dtype == step.noise.wide
+    value = value.to(step.t.device, None if keeps_type else step.dtype)
+    value = check_particles(value if value.dim() else value[None, None], method, step)
+    if shape is not None and value.shape[2:] != shape:
+        raise ValueError(
+            f"{method} returned a tensor of shape {tuple(value.shape)}, but it must be "
+            f"[B, N] + {tuple(shape)}, as at the step before."
+        )
+    return value
+
+
 def check_distribution(
     distribution: Any, method: str, step: Step, event_shape: torch.Size | None = None
 ) -> Distribution:
@@ -47,7 +84,7 @@ def check_distribution(
             f"not a {type(distribution).__name__}."
         )
     batch, event = tuple(distribution.batch_shape), tuple(distribution.event_shape)
-    if batch and not (len(batch) == 2 and _broadcasts(batch, step.shape)):
+    if batch and not (len(batch) == 2 and fits(batch, step.shape)):
         raise ValueError(
             f"{method} returned batch_shape {batch} and event_shape {event}, but batch_shape must "
             f"be () or have two dimensions that broadcast to [B, N] = {step.shape}. Move the axes "
@@ -70,7 +107,7 @@ def check_per_particle(value: Any, method: str, step: Step) -> Tensor:
     if not isinstance(value, Tensor):
         raise TypeError(f"{method} must return a tensor [B, N], not a {type(value).__name__}.")
     if value.shape != step.shape:
-        if value.dim() != 2 or not _broadcasts(tuple(value.shape), step.shape):
+        if value.dim() != 2 or not fits(tuple(value.shape), step.shape):
             raise ValueError(
                 f"{method} returned shape {tuple(value.shape)}, but it must give one number for "
                 f"each particle, [B, N] = {step.shape}. Sum over the axes of the state."
@@ -85,7 +122,7 @@ def check_particles(particles: Tree, method: str, step: Step) -> Tree:
     def expand(leaf: Tensor) -> Tensor:
         if leaf.shape[:2] == step.shape:
             return leaf
-        if leaf.dim() < 2 or not _broadcasts(tuple(leaf.shape[:2]), step.shape):
+        if leaf.dim() < 2 or not fits(tuple(leaf.shape[:2]), step.shape):
             raise ValueError(
                 f"{method} returned a tensor of shape {tuple(leaf.shape)}, but its first two "
                 f"dimensions must broadcast to [B, N] = {step.shape}. Give a tensor that all "
@@ -103,7 +140,7 @@ def check_particles(particles: Tree, method: str, step: Step) -> Tree:
     return particles
 
 
-def audit(log_value: Tensor, method: str, step: Step, law: Distribution | None = None) -> Tensor:
+def audit(log_value: Tensor, method: str, step: Step, law: Law = None) -> Tensor:
     """While the sweep looks for the source of a fault, raise if `log_value` is NaN or +inf.
 
     `law` is the distribution whose density that is.
@@ -114,10 +151,11 @@ def audit(log_value: Tensor, method: str, step: Step, law: Distribution | None =
     return log_value
 
 
-def audit_parameters(law: Distribution, method: str, step: Step) -> Distribution:
+def audit_parameters(law: Law, method: str, step: Step) -> Law:
     """The same, if a distribution that is about to be drawn from has invalid parameters."""
-    if step.audited is not None and (flags := invalid(law)) is not None:
-        _report(flags, "NaN", method, step, law)
+    for (part,) in () if step.audited is None else random_parts(law):
+        if (flags := invalid(part)) is not None:
+            _report(flags, "NaN", method, step, part)
     return law
 
 
@@ -140,17 +178,16 @@ def note_place(place: str, step: Step) -> None:
         step.ledger.findings.places.append((next_node_number(), where))
 
 
-def _report(
-    flags: Tensor, what: str, method: str, step: Step, law: Distribution | None = None
-) -> None:
+def _report(flags: Tensor, what: str, method: str, step: Step, law: Law = None) -> None:
     faulty = _that_count(flags, step)
     if not faulty.any():
         return
     advice = "Look for NaN parameters, a scale or rate that is not positive, or an overflow."
-    for strict in (False, True) if law is not None else ():
+    for strict in False, True:
         named = [
             f"{name}, which is NaN or lies outside {_in_words(allowed)}"
-            for name, allowed, wrong in violations(law, strict=strict)  # type: ignore[arg-type]
+            for (part,) in random_parts(law)
+            for name, allowed, wrong in violations(part, strict=strict)
             if (_that_count(wrong, step) & faulty).any()
         ]
         if named:
@@ -189,7 +226,3 @@ def _warn_of_whole_parameters(distribution: Distribution, method: str) -> None:
             f"number beside it to a whole one. Convert that tensor with .to(step.dtype).",
             stacklevel=1,
         )
-
-
-def _broadcasts(shape: tuple[int, ...], target: tuple[int, int]) -> bool:
-    return shape[0] in (1, target[0]) and shape[1] in (1, target[1])

@@ -18,6 +18,7 @@ from torchsmc.core.base.precision import at_least_single
 from torchsmc.core.base.tree import Tree, choose, tree_map
 from torchsmc.core.interface.step import Backstage, Findings, Ledger, Previous, Step
 from torchsmc.core.interface.targets import FeynmanKac
+from torchsmc.core.stepping.ages import at_own_times
 from torchsmc.core.stepping.checks import (
     audit_draws,
     check_particles,
@@ -62,13 +63,17 @@ class Kernel:
         """Weights are float32 or wider, whatever the particles are."""
         return at_least_single(self.dtype)
 
-    def start(self, row: Row, fetch: Fetch, final: bool = False) -> tuple[Carry, Outputs]:
-        """The first step, which is importance sampling."""
+    def start(
+        self, row: Row, fetch: Fetch, final: bool = False, waiting: Carry | None = None
+    ) -> tuple[Carry, Outputs]:
+        """The first step, which is importance sampling. Idle sequences keep what is `waiting`."""
+        if row.t.dim():
+            row = row._replace(t=row.t.new_zeros(()))
         step = self._step(row, Noise(fetch, Phase.START, self.dtype), None, final)
         with following(self.dtype, row.t.device, mixed=self.mixed):
             particles, gain = self._checked("start", step)
-        log_weights = gain - math.log(self.settings.num_particles)
-        return self._weigh(particles, log_weights, None, row, step)
+        log_weights = _with_faults(gain, step) - math.log(self.settings.num_particles)
+        return self._weigh(particles, log_weights, None, waiting, row, step)
 
     def select(self, carry: Carry, row: Row, fetch: Fetch) -> Tensor:
         """Ancestors `[B, N]` for every sequence. It may be skipped when none is due."""
@@ -95,10 +100,14 @@ class Kernel:
         weightless = log_weights.isneginf()
         step = step.changed(weightless=weightless) if self.audit else step
         with following(self.dtype, row.t.device, mixed=self.mixed):
-            particles, gain = self._checked("extend", step, particles)
+            if row.t.dim():
+                particles, gain = at_own_times(self._extended, particles, step)
+            else:
+                particles, gain = self._extended(particles, step)
+        gain = _with_faults(gain, step)
         # Whatever becomes of a particle without weight, NaN too, it stays without.
         log_weights = (log_weights + gain).masked_fill_(weightless, -math.inf)
-        return self._weigh(particles, log_weights, ancestors, row, step)
+        return self._weigh(particles, log_weights, ancestors, carry, row, step)
 
     def is_due(self, ess: Tensor, active: Tensor | None) -> Tensor:
         """Whether each sequence resamples before its next step."""
@@ -107,14 +116,20 @@ class Kernel:
         return due if active is None else due & active
 
     def _weigh(
-        self, particles: Tree, log_weights: Tensor, ancestors: Tensor | None, row: Row, step: Step
+        self,
+        particles: Tree,
+        log_weights: Tensor,
+        ancestors: Tensor | None,
+        before: Carry | None,
+        row: Row,
+        step: Step,
     ) -> tuple[Carry, Outputs]:
         if self.smooth is not None:
             self.smooth.append(log_weights.detach().amin() > _FAR_BELOW)
         log_weights, score = self.settings.gradient.weigh_draws(log_weights, step)
-        if row.active is not None and step.previous is not None:
-            particles = choose(row.active, particles, step.previous.particles)
-            log_weights = choose(row.active, log_weights, step.previous.log_weights)
+        if row.active is not None and before is not None:
+            particles = choose(row.active, particles, before.particles)
+            log_weights = choose(row.active, log_weights, before.log_weights)
         log_weights, increment, ess = normalize(log_weights)
 
         outputs = {"increment": increment, "ess": ess, "score": score}
@@ -128,6 +143,9 @@ class Kernel:
             outputs["ancestors"] = self._identity(row) if ancestors is None else ancestors
         return Carry(particles, log_weights, self.is_due(ess, row.active_next)), outputs
 
+    def _extended(self, particles: Tree, step: Step) -> tuple[Tree, Tensor]:
+        return self._checked("extend", step, particles)
+
     def _checked(self, name: str, step: Step, *arguments: Tree) -> tuple[Tree, Tensor]:
         method = f"{type(self.targets).__name__}.{name}"
         note_place(method, step)
@@ -138,8 +156,6 @@ class Kernel:
             raise TypeError(f"{method} must return a pair: the particles and their log weights.")
         particles = check_particles(result[0], method, step)
         gain = check_per_particle(result[1], method, step)
-        for flags in step.ledger.faults:
-            gain = gain.where(~flags, math.nan)
         return particles, gain if gain.dtype == self.weight_dtype else gain.to(self.weight_dtype)
 
     def _identity(self, row: Row) -> Tensor:
@@ -165,6 +181,12 @@ class Kernel:
                 ledger=Ledger(self.history, self.copies, self.findings, self.smooth),
             ),
         )
+
+
+def _with_faults(gain: Tensor, step: Step) -> Tensor:
+    for flags in step.ledger.faults:
+        gain = gain.masked_fill(flags, math.nan)
+    return gain
 
 
 def normalize(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torchsmc.core.base.noise import random_state_restorer
+from torchsmc.core.base.generators import drawing_from, own_generator, random_state_restorer
 from torchsmc.core.base.private import has_gradient_hooks, next_node_number, node_number
 from torchsmc.core.base.tree import Tree, leaves, rebuild
 from torchsmc.core.gradients.zeros import all_finite, keep_zeros, nodes_from
@@ -29,7 +29,7 @@ class Replay:
 
     def __init__(self, kernel: Kernel) -> None:
         # By the time of the backward pass, `functional_call` has put other tensors on the modules.
-        self._targets = _snapshot(kernel.targets, {})
+        self._targets, self._generator = _snapshot(kernel.targets, {}), own_generator()
 
     def advance(self, kernel: Kernel, arguments: Tree, fetch: Fetch, final: bool) -> Tree:
         """`kernel.advance(*arguments, fetch, final)`."""
@@ -43,24 +43,27 @@ class Replay:
         log_weights = results[0].log_weights.detach()
 
         def again(inputs: Tree) -> Tree:
-            with argument_checks(False):
-                return later.advance(*inputs, fetch, final)  # type: ignore[call-arg]
-
-        def replay(tensors: list[Tensor]) -> list[Tensor]:
-            resume = random_state_restorer(device)
-            rewind()
-            with torch.enable_grad(), torch.autocast(device.type, autocast[1], autocast[0]):
-                found = again(rebuild(layout, tensors))
-            resume()
+            with argument_checks(False), drawing_from(self._generator):
+                resume = random_state_restorer(device)
+                rewind()
+                try:
+                    found = later.advance(*inputs, fetch, final)  # type: ignore[call-arg]
+                finally:
+                    resume()
             if not torch.allclose(found[0].log_weights, log_weights, 1e-4, 1e-4, equal_nan=True):
                 raise RuntimeError(_CHANGED)
-            return leaves(found)
+            return found
+
+        def replay(tensors: list[Tensor]) -> list[Tensor]:
+            with torch.enable_grad(), torch.autocast(device.type, autocast[1], autocast[0]):
+                return leaves(again(rebuild(layout, tensors)))
 
         if own is not None:
             return rebuild(results, _Again.apply(replay, leaves(results), len(given), *given, *own))
         # Torch's `checkpoint` keeps the graph's nodes, which outweigh a small step's tensors.
-        rewind()
-        return checkpoint(again, arguments, use_reentrant=False)
+        return checkpoint(
+            again, arguments, use_reentrant=False, preserve_rng_state=False, early_stop=False
+        )
 
 
 def _snapshot(module: nn.Module, made: dict[int, nn.Module]) -> Any:

@@ -1,10 +1,10 @@
 """Lays a batch out along time: which sequence takes which step, and with what data.
 
-`step.t` is one number for the whole batch. Sequences that continue from different times are
-therefore shifted, each to its own time, and wait until the sweep reaches it.
+Sequences that continue from different times go side by side, each at its own `t`. For methods that
+cannot take that, they are lined up by time instead, and each waits until the sweep reaches its own.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ _ROWS_AT_ONCE = 256
 class Row(NamedTuple):
     """One step's share of a schedule; with a leading time axis, the whole schedule's."""
 
-    t: Tensor
+    t: Tensor  # (), or [B] if the sequences are at different times
     active: Tensor | None  # [B]; None if every sequence takes every step
     active_next: Tensor | None
     data: Tree  # leaves [B, 1, *]
@@ -34,6 +34,8 @@ class Schedule:
     delays: Tensor | None  # [B], the position of each sequence's first step; None if all are 0
     num_steps: int  # the caller's T, padding included
     ends: bool = True  # whether the last row is the final step
+    starts: bool = False  # whether the first row is the first step of the sequences that take it
+    by_time: Callable[[], "Schedule"] | None = None  # the same with one `t` a row, if this has more
 
     def __len__(self) -> int:
         return len(self.rows.t)
@@ -59,6 +61,7 @@ class Schedule:
             lengths=(self.lengths - start).clamp(0, stop - start),
             num_steps=stop - start,
             ends=self.ends and stop == len(self),
+            starts=self.starts and start == 0,
         )
 
     def restore(self, outputs: Tensor, padding: Tensor | None = None) -> Tensor:
@@ -75,24 +78,49 @@ class Schedule:
 
 
 def make_schedule(data: Tree, lengths: Tensor, num_steps: int, t: Tensor | None = None) -> Schedule:
-    """Schedule `data`, with leaves `[B, T, *]`, for sequences that have taken `t [B]` steps."""
-    device, own_lengths = lengths.device, lengths.tolist()
-    starts = [0] if t is None else t[lengths > 0].tolist()
-    first = min(starts)
-    delays = None if t is None or first == max(starts) else (t - first).where(lengths > 0, 0)
-    count = max(own_lengths) if delays is None else int((delays + lengths).max())
-    times = torch.arange(first, first + count, device=device)
-    if delays is None and min(own_lengths) == count:
+    """Schedule `data`, with leaves `[B, T, *]`, for sequences at `t [B]`, as in a `State`."""
+    own_lengths = lengths.tolist()
+    ages = [-1] * len(own_lengths) if t is None else t.tolist()
+    moving = {(age, length) for age, length in zip(ages, own_lengths, strict=True) if length}
+    youngest, count = min(moving)[0], max(own_lengths)
+    starts, first = youngest < 0, max(youngest, 0)
+    if youngest == max(moving)[0]:
+        times = torch.arange(first, first + count, device=lengths.device)
+        if min(own_lengths) < count:
+            return _ragged(data, lengths, num_steps, times, None, starts)
         data = tree_map(lambda leaf: leaf[:, :count].transpose(0, 1).unsqueeze(2), data)
-        return Schedule(Row(times, None, None, data), lengths, None, num_steps)
+        return Schedule(Row(times, None, None, data), lengths, None, num_steps, starts=starts)
 
-    steps = torch.arange(count + 1, device=device)[:, None] - (0 if delays is None else delays)
+    assert t is not None
+    now = t.clamp(min=0)
+
+    def by_time() -> Schedule:
+        if starts and 0 in dict(moving):
+            raise ValueError("A state with t = 0 cannot go on beside one that was reset.")
+        needed = {max(age, 0) + step for age, length in moving for step in range(length)}
+        times = lengths.new_tensor(sorted(needed))
+        return _ragged(data, lengths, num_steps, times, torch.searchsorted(times, now), starts)
+
+    # Sequences that were reset have the first row to themselves.
+    delays = (t >= 0).long() * starts
+    count = max(length + (starts and age >= 0) for age, length in moving)
+    steps = (torch.arange(count, device=t.device)[:, None] - delays).minimum(lengths - 1)
+    times = (now + steps.clamp(min=0)).maximum((t < 0).long())
+    return replace(_ragged(data, lengths, num_steps, times, delays, starts), by_time=by_time)
+
+
+def _ragged(
+    data: Tree, lengths: Tensor, num_steps: int, times: Tensor, delays: Tensor | None, starts: bool
+) -> Schedule:
+    device = lengths.device
+    steps = torch.arange(len(times) + 1, device=device)[:, None] - (0 if delays is None else delays)
     active = (steps >= 0) & (steps < lengths)
     # An idle sequence sees real data of a nearby step, on which its model is known to be finite.
     sequences = torch.arange(len(lengths), device=device).where(lengths > 0, lengths.argmax())
     nearest = torch.minimum(steps[:-1].clamp(min=0), lengths[sequences] - 1)
     data = tree_map(lambda leaf: leaf[sequences, nearest].unsqueeze(2), data)
-    return Schedule(Row(times, active[:-1], active[1:], data), lengths, delays, num_steps)
+    rows = Row(times, active[:-1], active[1:], data)
+    return Schedule(rows, lengths, delays, num_steps, starts=starts)
 
 
 def check_lengths(

@@ -5,7 +5,7 @@ import re
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from torch.distributions.utils import broadcast_all
 from torch.overrides import TorchFunctionMode
 
 from torchsmc.core.base import private
+from torchsmc.core.base.generators import own_generator, redirected
 
 _CPU = torch.device("cpu")
 _FLOAT_FACTORIES = {torch.zeros, torch.ones, torch.empty, torch.eye, torch.rand, torch.randn}
@@ -73,7 +74,7 @@ def following(
     """
     default = torch.get_default_dtype()
     other_type = dtype != default and dtype in (torch.float32, torch.float64)
-    if other_type or mixed or device not in (None, _CPU):
+    if other_type or mixed or device not in (None, _CPU) or own_generator() is not None:
         return _Following(dtype, default if other_type else None, device)
     return contextlib.nullcontext()
 
@@ -89,7 +90,8 @@ class _Following(TorchFunctionMode):
     """Does what setting torch's default dtype and device would, which are shared by all threads.
 
     Without it `Normal(0.0, 0.3)` would round its scale to float32 under float64 data. Where a
-    matrix product or a network is handed several floating types, it gets that of the particles.
+    matrix product or a network is handed several floating types, it gets that of the particles. And
+    what would come from the global generator comes from the caller's own, if there is one.
     """
 
     def __init__(
@@ -108,7 +110,7 @@ class _Following(TorchFunctionMode):
         name = getattr(function, "__name__", "")
         if _matches(_NEEDS_ONE_TYPE, name) and len({t.dtype for t in _floats((args, kwargs))}) > 1:
             args, kwargs = _converted((args, kwargs), Tensor.is_floating_point, self._dtype)
-        result = function(*args, **kwargs)
+        result = redirected(function, *args, **kwargs)
         if type(result) is not Tensor or result.dtype is not self._unwanted:
             return result
         if (
@@ -125,18 +127,18 @@ class _Following(TorchFunctionMode):
         return function(*_converted(args, lambda _: True, self._dtype), **kwargs)
 
     def _make(self, factory: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        source = args[0] if args else None
+        source, make = args[0] if args else None, partial(redirected, factory)
         if self._device and kwargs.get("device") is None and not isinstance(source, Tensor):
             kwargs["device"] = self._device
         if self._unwanted is None or hasattr(source, "dtype"):
-            return factory(*args, **kwargs)
+            return make(*args, **kwargs)
         if (kwargs.get("dtype") is None and factory in _FLOAT_FACTORIES) or (
             kwargs.get("dtype") is self._unwanted and _is_parameter_from_numbers()
         ):
             kwargs["dtype"] = self._dtype
-        result = factory(*args, **kwargs)
+        result = make(*args, **kwargs)
         if result.dtype is self._unwanted and kwargs.get("dtype") is None:
-            return factory(*args, **kwargs | {"dtype": self._dtype})
+            return make(*args, **kwargs | {"dtype": self._dtype})
         return result
 
 

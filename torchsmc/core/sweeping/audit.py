@@ -9,10 +9,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsmc.core.base.noise import NoiseSource, random_state_restorer
+from torchsmc.core.base.generators import drawing_from, own_generator, random_state_restorer
+from torchsmc.core.base.noise import NoiseSource
 from torchsmc.core.base.private import next_node_number
 from torchsmc.core.base.tree import Tree, align, leaves, tree_map
-from torchsmc.core.interface.result import State
+from torchsmc.core.interface.state import State
 from torchsmc.core.interface.step import Findings
 from torchsmc.core.stepping.checks import NumericalError
 from torchsmc.core.stepping.kernel import Carry, Kernel, Outputs
@@ -31,7 +32,7 @@ class Audit:
         self, kernel: Kernel, schedule: Schedule, state: State | None, noise: NoiseSource
     ) -> None:
         self._kernel, self._schedule, self._state, self._noise = kernel, schedule, state, noise
-        self._rewind = random_state_restorer(noise.device)
+        self._rewind, self._generator = random_state_restorer(noise.device), own_generator()
 
     def checked(self, carry: Carry, increments: Tensor) -> Tensor:
         """`increments`, unless the sweep gave NaN or +inf where that counts."""
@@ -70,7 +71,7 @@ class Audit:
             return leaf.detach().requires_grad_(leaf.requires_grad)
 
         schedule, state = self._schedule, self._state
-        with torch.enable_grad(), contextlib.suppress(NumericalError):
+        with torch.enable_grad(), contextlib.suppress(NumericalError, RuntimeError):
             schedule = replace(schedule, rows=tree_map(cut, schedule.rows))
             if state is not None:
                 state = State(*tree_map(cut, (state.particles, state.log_weights, state.t)))
@@ -96,7 +97,7 @@ class Audit:
     def _run_again(self, schedule: Schedule, state: State | None) -> tuple[Carry, Tree, Findings]:
         settings = replace(self._kernel.settings, compiled=False, recompute=False)
         kernel = replace(self._kernel, settings=settings, audit=True, findings=Findings())
-        with self._same_random_numbers():
+        with drawing_from(self._generator), self._same_random_numbers():
             carry, outputs, _ = run_loop(kernel, schedule, state, self._noise)
         return carry, outputs, kernel.findings
 

@@ -26,6 +26,8 @@ class _Column:
     tracked: dict[int, Tensor]
 
     def write(self, position: int, rows: Tensor) -> None:
+        if rows.dtype != self.buffer.dtype:  # A first state may be whole, and later ones not.
+            self.buffer = self.buffer.to(torch.promote_types(rows.dtype, self.buffer.dtype))
         if rows.requires_grad:
             self.tracked[position] = rows
         else:

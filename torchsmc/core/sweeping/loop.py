@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsmc.core.base.noise import NoiseSource
 from torchsmc.core.base.private import next_node_number
 from torchsmc.core.base.tree import leaves, tree_map
-from torchsmc.core.interface.result import State
+from torchsmc.core.interface.state import State
 from torchsmc.core.stepping.kernel import Carry, Fetch, Kernel, Outputs, normalize
 from torchsmc.core.stepping.recompute import Replay
 from torchsmc.core.stepping.schedule import Row, Schedule
@@ -45,23 +45,26 @@ def run_loop(
     collector = Collector(end, kernel.batch_size * settings.num_particles)
     with argument_checks(False):
         trail.begin(0, smooth)
-        if state is None:
-            carry, outputs = wary.start(schedule.row(0), noise.at(0), special_final and end == 1)
-            _check_memory(kernel, carry, outputs, end)
-            collector.add_step(outputs)
-        else:
+        first, carry = int(state is None or schedule.starts), None
+        if state is not None:
             due = kernel.is_due(normalize(state.log_weights)[2], schedule.row(0).active)
             carry = Carry(tree_map(Tensor.clone, state.particles), state.log_weights, due)
+        if carry is None or first:
+            final = special_final and end == 1
+            carry, outputs = wary.start(schedule.row(0), noise.at(0), final, carry)
+            _check_memory(kernel, carry, outputs, end)
+            collector.add_step(outputs)
 
-        first = 1 if state is None else 0
+        # A program is compiled for fixed types, so it takes over once those have settled.
+        settled = first + (settings.compiled and _may_change_type(schedule, first, kernel, carry))
         cuts = range(settings.truncate, end, settings.truncate) if settings.truncate else range(0)
-        edges = {first, *cuts, max(first, end - special_final), end}
+        edges = {first, min(settled, end), *cuts, max(first, end - special_final), end}
         for start, stop in pairwise(sorted(edges)):
             if start in cuts:
                 carry = tree_map(Tensor.detach, carry)
             final = special_final and stop == end
             block = None
-            if settings.compiled and not final:
+            if settings.compiled and not final and start >= settled:
                 # Tracing tools are slow to import.
                 from torchsmc.core.compiled.run import run_compiled
 
@@ -78,6 +81,12 @@ def run_loop(
                 collector.add_step(outputs)
         trail.begin(None, smooth)
     return carry, collector.read(), trail
+
+
+def _may_change_type(schedule: Schedule, position: int, kernel: Kernel, carry: Carry) -> bool:
+    if position == len(schedule) or not kernel.targets.may_change_type(carry.particles):
+        return False
+    return bool(schedule.rows.t[position].max() == 1)
 
 
 def _eager_step(

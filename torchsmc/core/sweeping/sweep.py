@@ -1,11 +1,13 @@
 """A whole sweep: run the loop, find the cause of any fault, and assemble the result."""
 
+import contextlib
 import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchsmc.core.base.generators import drawing_from
 from torchsmc.core.base.noise import NoiseSource
 from torchsmc.core.base.placement import placement
 from torchsmc.core.base.refusals import with_refusal
@@ -13,7 +15,8 @@ from torchsmc.core.base.tree import Tree, leaves, tree_map
 from torchsmc.core.gradients.marginal import Marginal
 from torchsmc.core.gradients.rule import GradientRule
 from torchsmc.core.interface.resampling import Resampler
-from torchsmc.core.interface.result import History, Result, State, check_state
+from torchsmc.core.interface.result import History, Result
+from torchsmc.core.interface.state import State, check_state
 from torchsmc.core.interface.targets import FeynmanKac
 from torchsmc.core.stepping.kernel import Carry, Kernel, Outputs
 from torchsmc.core.stepping.schedule import Schedule, check_lengths, make_schedule
@@ -39,6 +42,7 @@ def sweep(
     state: State | None = None,
     history: bool = False,
     compiled: bool = False,
+    generator: torch.Generator | None = None,
 ) -> Result:
     """Run sequential Monte Carlo on any sequence of targets; Ẑ estimates the last one's mass.
 
@@ -81,7 +85,8 @@ def sweep(
     check_state(state, batch_size, settings.num_particles)
     data = tree_map(Tensor.clone, data)  # A step may write into what it is given.
     schedule = make_schedule(data, lengths, num_steps, None if state is None else state.t)
-    return Sweep(targets, schedule, settings, dtype, state).run(history=history)
+    with drawing_from(generator, device):
+        return Sweep(targets, schedule, settings, dtype, state).run(history=history)
 
 
 @dataclass(frozen=True)
@@ -100,6 +105,14 @@ class Sweep:
 
     def run(self, *, history: bool = False, noise: NoiseSource | None = None) -> Result:
         """Take the steps."""
+        if self.schedule.by_time is not None:
+            # Whatever fails here may be a method that cannot take each sequence at its own time.
+            with contextlib.suppress(Exception):
+                return self._run(history, noise)
+            return replace(self, schedule=self.schedule.by_time()).run(history=history)
+        return self._run(history, noise)
+
+    def _run(self, history: bool, noise: NoiseSource | None) -> Result:
         targets, schedule, settings, state = self.targets, self.schedule, self.settings, self.state
         mixed = any(_is_wider(leaf.dtype, self.dtype) for leaf in leaves(schedule.rows.data))
         kernel = Kernel(targets, settings, len(schedule.lengths), self.dtype, history, mixed=mixed)
@@ -171,7 +184,8 @@ def _assemble(
         for name in outputs
         if name.startswith("records/")
     }
-    t = schedule.lengths if state is None else state.t + schedule.lengths
+    t = schedule.lengths
+    t = t if state is None else (state.t.clamp(min=0) + t).where(t > 0, state.t)
     return Result(
         log_z=increments.sum(1),
         log_z_steps=increments,

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
-from torchsmc.core.base.private import with_generator
+from torchsmc.core.base.generators import draw_with, own_generator
 from torchsmc.core.tracing.errors import Untraceable
 from torchsmc.core.tracing.graphs import operator_name, value_of
 from torchsmc.core.tracing.padding import crop, pad
@@ -50,7 +50,9 @@ class Recipe:
         arguments = (
             a.make(given, device) if isinstance(a, _Argument) else a for a in self.arguments
         )
-        return draw_with(running.generator, self.operator, tuple(arguments), self.options)
+        return draw_with(
+            running.generator or own_generator(), self.operator, tuple(arguments), self.options
+        )
 
 
 class _Running(threading.local):
@@ -59,15 +61,6 @@ class _Running(threading.local):
 
 
 running = _Running()
-
-
-def draw_with(
-    generator: torch.Generator | None, operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> Any:
-    """Call a random operator on `generator`, or else on the global one."""
-    if generator is None or with_generator(operator) is None:
-        return operator(*args, **kwargs)
-    return with_generator(operator)(*args, **kwargs | {"generator": generator})
 
 
 def _draw(

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.core.base import private
+from torchsmc.core.base.generators import draw_with
 from torchsmc.core.tracing import draws
 from torchsmc.core.tracing.errors import StepFailed, Untraceable
 from torchsmc.core.tracing.idioms import Idioms
@@ -107,7 +108,7 @@ class Trial:
         self._check(operator, named, origin)
         try:
             if draws.is_random(operator):
-                result, origin = draws.draw_with(self.generator, operator, args, kwargs), _STEP
+                result, origin = draw_with(self.generator, operator, args, kwargs), _STEP
             else:
                 result = operator(*args, **kwargs)
         except Exception as error:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchsmc.core.base.noise import random_state_restorer
+from torchsmc.core.base.generators import random_state_restorer
 from torchsmc.core.base.tree import Tree, align, tree_map
 
 # No value of θ is to blame for these.

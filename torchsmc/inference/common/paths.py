@@ -19,7 +19,8 @@ from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.layer import SMC, lay_out
 from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.interface.resampling import invert_cdf
-from torchsmc.core.interface.result import Result, State
+from torchsmc.core.interface.result import Result
+from torchsmc.core.interface.state import State
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.checks import audit
 from torchsmc.core.stepping.settings import make_settings

@@ -16,7 +16,8 @@ from torchsmc.core.base.tree import Tree, tree_map
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.layer import SMC
 from torchsmc.core.interface.resampling import Resampler
-from torchsmc.core.interface.result import History, Result, State
+from torchsmc.core.interface.result import History, Result
+from torchsmc.core.interface.state import State
 from torchsmc.core.interface.step import Step
 from torchsmc.core.interface.summaries import weighted_sum
 from torchsmc.core.interface.targets import FeynmanKac

@@ -19,7 +19,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchsmc.core.base.noise import new_seed, random_state_restorer, seed_generators
+from torchsmc.core.base.generators import new_seed, random_state_restorer, seed_generators
 from torchsmc.core.base.tree import Tree, leaves, rebuild, tree_map
 
 

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from torchsmc.core.base.noise import new_seed, random_state_restorer, seed_generators
+from torchsmc.core.base.generators import new_seed, random_state_restorer, seed_generators
 from torchsmc.core.base.tree import Tree
 from torchsmc.core.stepping.settings import positive_int
 from torchsmc.core.sweeping.collector import check_fits, size_in_bytes

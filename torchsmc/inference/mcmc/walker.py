@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from torchsmc.core.base.noise import random_state_restorer
+from torchsmc.core.base.generators import random_state_restorer
 from torchsmc.core.base.tree import choose, tree_map
 from torchsmc.core.stepping.checks import NumericalError
 from torchsmc.core.stepping.settings import positive_int

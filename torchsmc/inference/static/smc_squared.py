@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 from torchsmc.core.base.tree import Tree, choose, tree_map
 from torchsmc.core.filtering.model import SequenceModel
 from torchsmc.core.filtering.parts import Proposal, Twist
-from torchsmc.core.interface.result import State
+from torchsmc.core.interface.state import State
 from torchsmc.core.stepping.kernel import normalize
 from torchsmc.core.stepping.settings import positive_int
 from torchsmc.core.sweeping.sweep import Sweep

@@ -12,7 +12,9 @@ from torch import distributions as td
 
 from torchsmc import SMC, Proposal, SequenceModel, StateSpaceModel, Twist
 from torchsmc.core.base.tree import Tree, align, within
+from torchsmc.core.distributions.laws import Law
 from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.optional_methods import model_context, takes_step
 from torchsmc.core.filtering.parts import WeightedProposal
 from torchsmc.core.interface.step import Step
 from torchsmc.data import Standardizer
@@ -67,6 +69,10 @@ class _Wrapper:
         z = self.standardizer(y)
         return z if observed is None else z.where(align(observed, z), 0)
 
+    def _batch(self, batch: Batch) -> Batch:
+        y = self._standardized(batch.y, batch.mask)
+        return replace(batch, y=y, model=_unwrapped(batch.model))
+
     def _step(self, step: Step) -> Step:
         y = step.y if step.y is None else self._standardized(step.y, step.mask)
         return step.changed(y=y, model=_unwrapped(step.model), twist=_unwrapped(step.twist))
@@ -94,6 +100,9 @@ class StandardizedModel(_Wrapper, SequenceModel):
 
     def update(self, x: Tensor, y: Tensor, memory: Tree, step: Step) -> Tree:
         return self.inner.update(x, self.standardizer(y), memory, self._step(step))
+
+    def encode(self, batch: Batch) -> Tree:
+        return model_context(self.inner, batch if vars(batch)["y"] is None else self._batch(batch))
 
     def _rescaled(self, distribution: td.Distribution) -> td.Distribution:
         return rescale(distribution, self.standardizer.mean, self.standardizer.std)
@@ -130,8 +139,9 @@ class StandardizedStateSpaceModel(StandardizedModel, StateSpaceModel):
     def __wrapped__(self) -> SequenceModel:
         return self.inner  # whose own methods decide whether it is Markov
 
-    def initial(self) -> td.Distribution:
-        return self.inner.initial()
+    def initial(self, step: Any = None) -> Law:
+        own = self.inner.initial
+        return own(self._step(step)) if takes_step(own) else own()
 
     def transition(self, x: Tensor, step: Step) -> td.Distribution:
         return self.inner.transition(x, self._step(step))
@@ -142,8 +152,7 @@ class StandardizedStateSpaceModel(StandardizedModel, StateSpaceModel):
 
 class _Guide(_Wrapper):
     def encode(self, batch: Batch) -> Tree:
-        y = self._standardized(batch.y, batch.mask)
-        return self.inner.encode(replace(batch, y=y, model=_unwrapped(batch.model)))
+        return self.inner.encode(self._batch(batch))
 
 
 class StandardizedProposal(_Guide, Proposal):

@@ -1,0 +1,60 @@
+"""How the draws of a proposal are weighed against the model's own law, part by part."""
+
+from typing import Any
+
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchsmc.core.base.tree import Tree
+from torchsmc.core.distributions.densities import has_density, into_support, log_density
+from torchsmc.core.distributions.laws import Law, map_parts
+from torchsmc.core.interface.step import Step, note_edges
+from torchsmc.core.stepping.checks import audit, check_distribution
+
+
+def completed(proposal: Any, prior: Law, method: str, step: Step) -> Law:
+    """The checked proposal, with the prior's own for its point masses and the parts left out."""
+    if isinstance(prior, Tensor) or proposal is prior:
+        return prior
+    if not isinstance(prior, dict):
+        return check_distribution(proposal, method, step, prior.event_shape)
+    if not isinstance(proposal, dict) or not proposal.keys() <= prior.keys():
+        found = sorted(proposal) if isinstance(proposal, dict) else f"a {type(proposal).__name__}"
+        raise ValueError(
+            f"{method} must return a dict with some of the state's parts {sorted(prior)}, "
+            f"not {found}."
+        )
+    return {
+        name: completed(proposal.get(name, part), part, f"{method}[{name!r}]", step)
+        for name, part in prior.items()
+    }
+
+
+def weighed(
+    prior: Law, proposal: Law, x: Tree, methods: tuple[str, str], step: Step
+) -> tuple[Tree, Tensor]:
+    """The state that the model gets to see, and log f / q. `methods` made the two laws."""
+    ratios = []
+
+    def weigh(own: Any, guide: Any, value: Tensor) -> Tensor:
+        if guide is own:
+            return value
+        log_prior = audit(state_density(own, value, methods[0], step), methods[0], step, own)
+        log_ratio = log_prior - state_density(guide, value, methods[1], step)
+        ratios.append(audit(log_ratio, methods[1], step, guide))
+        # A state that the prior rules out has no weight, and the model is spared from seeing it.
+        return into_support(own, value)
+
+    x = map_parts(weigh, prior, proposal, x)
+    return x, sum(ratios[1:], ratios[0]) if ratios else step.t.new_zeros((), dtype=step.dtype)
+
+
+def state_density(law: Distribution, x: Tensor, method: str, step: Step) -> Tensor:
+    """The log density of the state `x` under what `method` returned."""
+    if not has_density(law):
+        raise TypeError(
+            f"{method} returned a {type(law).__name__}, which has no log_prob, so the draws of a "
+            f"proposal cannot be weighed. Leave that part to the model."
+        )
+    note_edges(law, step.ledger)
+    return log_density(law, x)

@@ -1,0 +1,76 @@
+"""The methods that a model may define: `initial(step)`, `encode` and `log_potential`.
+
+No base class has the last two, and each is known by its signature as well as its name. So a model
+may still use these names for a helper or a submodule of its own.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from torchsmc.core.base.tree import Tree, leaves
+from torchsmc.core.stepping.surroundings import step_settings
+
+
+def takes_step(initial: Callable[..., Any]) -> bool:
+    """Whether a model's `initial` wants the step."""
+    required, names = _positional(initial)
+    return required > 0 or names[:1] == ("step",)
+
+
+def potential_of(model: Any) -> Callable[..., Any] | None:
+    """The model's `log_potential` as a function of (x, memory, step), if it has one."""
+    if (method := _method(model, "log_potential")) is None:
+        return None
+    required, names = _positional(method)
+    if required == 3 and names[2] == "step":
+        return method
+    is_hook = required == 2 or (required < 2 and names[1:2] == ("step",))
+    return (lambda x, memory, step: method(x, step)) if is_hook else None
+
+
+def model_context(model: Any, batch: Any) -> Tree:
+    """What the model's `encode` makes of the batch, if it has one."""
+    method = _method(model, "encode")
+    required, names = (0, ()) if method is None else _positional(method)
+    if required > 1 or not names:
+        return None
+    try:
+        return context_of(model, batch)
+    except (AttributeError, TypeError, ValueError):
+        if names[0] == "batch":
+            raise
+        return None  # It is a helper that wants a tensor.
+
+
+def context_of(part: Any, batch: Any) -> Tree:
+    """The checked result of `part.encode(batch)`."""
+    with step_settings(batch.dtype, batch.t.device):
+        context = part.encode(batch)
+    for leaf in leaves(context):
+        if leaf.shape[:2] != batch.t.shape:
+            raise ValueError(
+                f"{type(part).__name__}.encode returned shape {tuple(leaf.shape)}, but it must "
+                f"begin with [B, T] = {tuple(batch.t.shape)}."
+            )
+    return context
+
+
+def _method(model: Any, name: str) -> Any:
+    # A failed lookup on a module is slow, and a submodule is no method.
+    found = hasattr(type(model), name) or name in vars(model)
+    method = getattr(model, name, None) if found else None
+    return method if callable(method) else None
+
+
+def _positional(method: Callable[..., Any]) -> tuple[int, tuple[str, ...]]:
+    """How many positional arguments it must get, and the names of all that it takes."""
+    return _of_function(getattr(method, "__func__", method), inspect.ismethod(method))
+
+
+@functools.lru_cache(256)
+def _of_function(function: Callable[..., Any], is_bound: bool) -> tuple[int, tuple[str, ...]]:
+    parameters = list(inspect.signature(function).parameters.values())[is_bound:]
+    own = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return sum(p.default is p.empty for p in own), tuple(p.name for p in own)
