@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from torch.distributions import LogNormal, Normal
+from torch.distributions import LogNormal, MultivariateNormal, Normal
 
 import torchsmc
 from torchsmc import inference
@@ -77,10 +77,11 @@ def test_sound_runs_are_quiet():
     inference.metropolis_hastings(sharp, WIDE, num_samples=500, num_chains=4)
 
 
-def test_a_lone_chain_finds_a_narrow_and_distant_posterior():
+def test_a_lone_chain_finds_a_narrow_and_distant_ridge():
     centre, width = torch.tensor([3000.0, -0.5]).double(), torch.tensor([1e-4, 1e-3]).double()
+    ridge = MultivariateNormal(centre, (0.999 + 0.001 * torch.eye(2)) * width * width[:, None])
     chains = inference.metropolis_hastings(
-        lambda theta: Normal(centre, width).log_prob(theta).sum(-1),
+        ridge.log_prob,
         Normal(0 * centre, 1e4),
         num_samples=1000,
         num_chains=1,

@@ -68,7 +68,7 @@ def pmmh(
         num_particles: N.
         num_samples: S. The result's `.samples` is `[C, S, P]`, after warm-up.
         num_chains: C. They share one sweep, and pool what they learn in the warm-up. A lone
-            chain begins it as eight, if `make_model` takes that many θ.
+            chain makes it as eight, if `make_model` takes that many θ.
         num_warmup: Iterations that tune q and are discarded; by default 150 (P + 1), and more
             for one or two chains.
         thin: Iterations for each draw that is kept.

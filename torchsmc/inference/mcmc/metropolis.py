@@ -24,8 +24,7 @@ from torchsmc.inference.mcmc.walker import (
 
 _RESCUES = (0.3, 0.5)  # shares of the warm-up
 _LEAST_DRAWS_TO_JUDGE, _WORST_R_HAT, _LEAST_ESS = 100, 1.1, 50
-# A lone chain has company for so many iterations a parameter of its warm-up.
-_SCOUTS, _SCOUTING = 8, 200
+_SCOUTS = 8
 
 
 def metropolis_hastings(
@@ -75,7 +74,7 @@ class Metropolis(Transition):
     """One move an iteration. The current point's likelihood is never computed again.
 
     A lone chain can neither tell that it is stuck nor learn the posterior's shape fast, so it
-    begins its warm-up as several, of which one goes on.
+    makes its warm-up as several, of which one goes on.
     """
 
     def __init__(
@@ -86,19 +85,22 @@ class Metropolis(Transition):
         self.device, self.names = walker.space.device, walker.space.names
 
     def start(self) -> ChainState:
-        walker, length = self.walker, self.num_warmup
-        if walker.num_chains == 1 and length:
+        walker = self.walker
+        if walker.num_chains == 1 and self.num_warmup:
             scouts = walker.for_chains(_SCOUTS)
             if scouts.is_served_by(self.likelihood):
-                walker, length = scouts, min(length, _SCOUTING * (walker.space.size + 1))
-        return walker.first_state(walker.start(self.likelihood), length)
+                walker = scouts
+        return walker.first_state(walker.start(self.likelihood), self.num_warmup)
 
     def advance(self, state: ChainState, iteration: int) -> ChainState:
         num_chains, length, _ = state["tuning"]["past"].shape
         if iteration and iteration in [int(share * length) for share in _RESCUES]:
             state = rescue_stragglers(state)
-        if iteration == length and num_chains > self.walker.num_chains:
-            state = keep_one(state)
+        if num_chains > self.walker.num_chains:
+            if iteration == length:
+                state = keep_one(state)
+            elif 0 < iteration < _RESCUES[-1] * length:
+                state = self.walker.leap(state, self.likelihood, iteration)
         return self.walker.move(state, self.likelihood, iteration, iteration < self.num_warmup)
 
     def report(self, state: ChainState) -> None:

@@ -37,6 +37,7 @@ Likelihood: TypeAlias = Callable[[Tensor, Point | None, Care], Point]
 _START_ROUNDS, _MOST_START_ROUNDS = 8, 100
 _MOST_FAILED_STARTS = 200
 _RETRIES = 20
+_LEAST_LEAP = 3.0  # nats, so that a chain which has arrived seldom leaps
 
 
 class Walker:
@@ -126,6 +127,23 @@ class Walker:
             "tuning": tuning.adapt(tuned, point["position"], move, chance, accepted, count),
             "accepted": accepted,
         }
+
+    def leap(self, state: ChainState, likelihood: Likelihood, count: int) -> ChainState:
+        """Go on in the direction that each chain has come from, if that leads far higher.
+
+        It follows a narrow ridge as random steps cannot, but keeps no target: only for a warm-up.
+        """
+        point, past = state["point"], state["tuning"]["past"]
+        here, chains = point["position"], torch.arange(len(past), device=past.device)
+        lags = (count ** torch.rand_like(here[:, 0])).long().clamp(1, count)
+        stride = 0.2 * 25 ** torch.rand_like(here[:, :1])
+        position = here + stride * (here - past[chains, count - lags])
+        proposed, faulty = self._evaluate(position, point, likelihood)
+        state = self.noting(state, faulty, self.space.constrain(position)[0], True)
+        if proposed is None:
+            return state
+        higher = log_target(proposed) > log_target(point) + _LEAST_LEAP
+        return {**state, "point": choose(higher, proposed, point)}
 
     def first_state(self, point: Point, num_warmup_moves: int) -> ChainState:
         """The state from which `move` starts."""
