@@ -97,14 +97,15 @@ def location_and_scale(distribution: td.Distribution) -> tuple[Tensor, Tensor] |
 
 def _innovation(prior: td.Distribution, centre: Tensor, past: Tree, step: Step) -> Tensor:
     """`[B, 1 or N, O]`: how far y is from what the prior's centre predicts. Zero if unknown."""
-    likelihood: Any = (
-        None if location_and_scale(prior) is None else likelihood_of(centre, past, step)
-    )
+    unknown = torch.zeros_like(step.y, dtype=step.dtype)
+    if location_and_scale(prior) is None:
+        return flatten_features(unknown, step.dtype)
+    likelihood = likelihood_of(centre, past, step)
     if is_angle(likelihood):
         innovation = wrapped(step.y - likelihood.mean) / spread(likelihood)
     elif located := location_and_scale(likelihood):
         innovation = (step.y - located[0]) / located[1]
     else:
-        return flatten_features(torch.zeros_like(step.y), step.dtype)
+        return flatten_features(unknown, step.dtype)
     innovation = innovation if step.mask is None else innovation.where(step.mask, 0)
     return flatten_features(innovation, step.dtype)
