@@ -108,7 +108,7 @@ HOLDERS = {
     "computed": (lambda: Plain(0.1), lambda h, _: getattr(h, "V".lower()), set_v),
     "vars": (lambda: Plain(0.1), lambda h, _: sum(vars(h).values()), set_v),
     "attrgetter": (lambda: Plain(0.1), lambda h, _: operator.attrgetter("v")(h), set_v),
-    "format": (lambda: Plain(0.1), lambda h, _: float("{0.v}".format(h)), set_v),  # noqa: UP032
+    "format": (lambda: Plain(0.1), lambda h, _: float("{0.v}".format(h)), set_v),  # noqa: UP030, UP032
     "copy": (lambda: Plain(0.1), lambda h, _: copy.copy(h).v, set_v),
     "loop": (lambda: [Plain(0.1)], aliased, lambda h: set_v(h[0])),
     "weak": (lambda: weakref.ref(KEPT), lambda h, _: h().v, lambda h: set_v(h())),

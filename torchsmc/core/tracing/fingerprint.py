@@ -11,9 +11,9 @@ import functools
 import pickle
 import types
 import weakref
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable
-from operator import getitem
+from operator import attrgetter, getitem
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -42,7 +42,14 @@ _PARTS = {
 }
 # Library classes that do nothing with their objects' attributes.
 _RECORDS = "object", "SimpleNamespace", "Namespace", "_AttributeHolder", "ABC", "Generic"
-_CLASS_BOOKKEEPING = "__init__", "__dict__", "__weakref__", "__slotnames__", "__dataclass", "_abc_"
+_CLASS_BOOKKEEPING = (
+    *("__init__", "__dict__", "__weakref__", "__slotnames__", "__dataclass", "_abc_"),
+    *("__doc__", "__module__", "__annotations__"),
+)
+_CODE = attrgetter("__code__")
+# A value that is there can be taken by a built-in, which raises once it is gone.
+_QUICKER: dict[Any, Any] = {probes.attribute: getattr, probes.entry: getitem}
+_NOTHING = object()
 _MOST_GUARDS = 100_000
 
 
@@ -78,12 +85,13 @@ class Fingerprint:
         except (RuntimeError, TypeError, ValueError) as error:
             raise Untraceable(f"it reads something that cannot be watched: {error}") from error
         self._reads, self._values, self._seen = None, [], {}
+        self._rows = list(map(tuple, self._guards))  # Plain tuples unpack faster.
 
     def check(self, *roots: Any) -> list[Tensor] | None:
         """What these roots hold in place of `tensors`; None if anything else differs."""
         values: list[Any] = [roots]
         try:
-            for parent, get, key, same, describe, expected in self._guards:
+            for parent, get, key, same, describe, expected in self._rows:
                 value = get(values[parent], key)
                 if value is not same and (
                     describe(value) != expected if describe else value is not values[expected]
@@ -114,10 +122,11 @@ class Fingerprint:
         return guard.key if named else self._name(guard.parent) if guard.parent else "a setting"
 
     def _guard(self, parent: int, get: Any, key: Any, value: Any, describe: Any) -> int:
-        lasting = type(value) in probes.PLAIN or isinstance(value, types.CodeType) or describe is id
+        lasting = type(value) in probes.PLAIN or describe is id
         expected = describe(value) if describe else self._seen[id(value)]
         # Holding a value that is compared by its id keeps that id from being reused.
-        same = value if lasting else self._guards
+        same = value if lasting else _NOTHING
+        get = get if value is MISSING else _QUICKER.get(get, get)
         self._guards.append(_Guard(parent, get, key, same, describe, expected))
         self._values.append(value)
         if len(self._guards) > _MOST_GUARDS:
@@ -153,7 +162,7 @@ class Fingerprint:
         elif isinstance(value, type):
             self._visit_class(guard(id if is_library(value.__module__) else probes.class_name))
         elif isinstance(value, types.FunctionType):
-            self._visit_function(guard(type))
+            self._visit_function(guard(_CODE))
         elif isinstance(value, types.ModuleType):
             place = guard(id)
             if not is_library(value.__name__):
@@ -169,7 +178,7 @@ class Fingerprint:
         elif isinstance(value, weakref.ref | contextvars.ContextVar):
             self._visit(guard(type), probes.referent, None)
         elif isinstance(value, dict | list | tuple | set | frozenset | deque):
-            place = guard(probes.container)
+            place = guard(len if kind is OrderedDict and not value else probes.container)
             if value:
                 listed = isinstance(value, list | tuple)
                 self._visit_items(place) if listed else self._visit(place, probes.items, None)
@@ -220,8 +229,20 @@ class Fingerprint:
         if names is None:
             self._guard(place, probes.stored_names, None, probes.stored_names(value, None), tuple)
             names = {n: None for n in vars(value) if not probes.is_passenger(value, n)}
-        for name, keys in names.items():
-            self._visit(place, own_attribute, name, keys)
+        self._visit_attributes(place, names)
+
+    def _visit_attributes(self, place: int, names: dict[str, Any]) -> None:
+        """Each from the dict that holds it. Those that the object lacks share one guard."""
+        value, absent = self._values[place], set(names)
+        for store in ("__dict__", *MODULE_STORES * isinstance(value, nn.Module)):
+            held = getattr(value, store)
+            if present := [name for name in names if name in held and name in absent]:
+                absent.difference_update(present)
+                inner = self._guard(place, getattr, store, held, callable)
+                for name in present:
+                    self._visit(inner, probes.entry, name, names[name])
+        if absent:
+            self._guard(place, probes.lacks, absent, True, bool)
 
     def _visit_class(self, place: int) -> None:
         cls = self._values[place]
@@ -243,7 +264,6 @@ class Fingerprint:
     def _visit_function(self, place: int) -> None:
         function, reads = self._values[place], self._reads
         code = function.__code__
-        self._guard(place, getattr, "__code__", code, probes.itself)
         own = not is_library(function.__globals__.get("__name__"))
         if own and vars(function):
             self._visit(place, getattr, "__dict__")

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsmc.core.base.private import MODULE_STORES
 from torchsmc.core.tracing.reads import MISSING, advancing, is_library
 
 PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes})
@@ -109,15 +110,17 @@ def stored_names(holder: Any, _: None) -> tuple[str, ...]:
     return tuple(vars(holder))
 
 
+def lacks(holder: Any, names: set[str]) -> bool:
+    stored = holder.__dict__
+    stores = MODULE_STORES if isinstance(holder, nn.Module) else ()
+    return names.isdisjoint(stored) and all(names.isdisjoint(stored[store]) for store in stores)
+
+
 def type_of(value: Any, _: None) -> type:
     return type(value)
 
 
 def given(_: Any, value: Any) -> Any:
-    return value
-
-
-def itself(value: Any) -> Any:
     return value
 
 

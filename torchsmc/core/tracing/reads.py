@@ -43,7 +43,8 @@ _LOOK_UP = nn.Module.__getattr__.__code__
 
 def is_library(module_name: str | None) -> bool:
     """Whether a module's code is known not to be the user's."""
-    return (module_name or "").partition(".")[0] in _LIBRARIES
+    package = (module_name or "").partition(".")[0]
+    return package in _LIBRARIES or package.startswith("namedtuple_")
 
 
 def is_generic(module_name: str | None) -> bool:
