@@ -6,6 +6,7 @@ cannot be done, the attribute counts as read on every object. Only this thread i
 
 import contextlib
 import datetime
+import functools
 import gc
 import operator
 import random
@@ -169,7 +170,10 @@ class Reads:
             if name.startswith(_SETTINGS[module]):
                 self._note(frame.f_globals, name, None)
                 self.namespaces[id(frame.f_globals)] = frame.f_globals
-        for chain in summary.chains:
+        chains = summary.chains
+        if module.startswith("torchsmc.core"):
+            chains = [spelt for chain in chains for spelt in _spelt_out(chain, variables)]
+        for chain in chains:
             # An assigned variable has its last value when the function returns, but had others.
             unsure = chain.variable in summary.assigned
             if entering or unsure:
@@ -231,6 +235,20 @@ class Reads:
             value = getattr(value, "__dict__", value)
         if type(value).__name__ in ("dict", "list", "set", "deque", "OrderedDict", "defaultdict"):
             self._before.setdefault(id(value), (value, value.copy()))
+
+
+def _spelt_out(chain: Chain, variables: dict[str, Any]) -> list[Chain]:
+    """The core computes no name of a module's attribute: it is handed the one that it asks for."""
+    if ANY not in chain.attributes:
+        return [chain]
+    path, holder = (
+        chain.attributes[: chain.attributes.index(ANY)],
+        variables.get(chain.variable or ""),
+    )
+    names = [value for value in variables.values() if isinstance(value, str)]
+    if not names or not isinstance(functools.reduce(_stored, path, holder), nn.Module):
+        return [chain]
+    return [Chain(chain.variable, attributes=[*path, name]) for name in names]
 
 
 def _is_aside(code: CodeType, module: str) -> bool:
