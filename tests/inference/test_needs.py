@@ -116,6 +116,16 @@ def test_a_transition_without_a_density_is_refused_by_name(model, name):
         NEED_A_DENSITY[name](SMC(model(), num_particles=4), Y[None])
 
 
+@pytest.mark.parametrize("name", NEED_A_DENSITY)
+def test_a_state_without_noise_is_refused_by_name(name):
+    class Still(Plain):
+        def transition(self, x, step):
+            return Normal(x, 0.0)
+
+    with pytest.raises(ValueError, match=r"Still\.transition"):
+        NEED_A_DENSITY[name](SMC(Still(), num_particles=4), torch.ones(1, 3))
+
+
 def test_a_proposal_calls_for_the_density_too():
     with pytest.raises(ValueError, match="bread with a proposal needs"):
         inference.bread(SMC(SubSteps(), proposal=Wide(), num_particles=4), Y[None], Y[None])

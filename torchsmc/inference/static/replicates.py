@@ -3,9 +3,11 @@
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 
 import torch
 
+from torchsmc.core.stepping.checks import NumericalError
 from torchsmc.inference.static.stages import StaticResult
 
 _WIDEST_SPREAD = 0.75  # nats
@@ -20,9 +22,12 @@ def cross_check(result: StaticResult, again: Callable[[int], StaticResult]) -> N
         return
     results, names = [result], "The runs"
     if len(result.log_z_runs) == 1 and len(result.particles) >= _FEWEST_TO_CHECK:
-        with torch.random.fork_rng(devices=[]):
+        # The result stands even if the check is cut short.
+        with torch.random.fork_rng(devices=[]), suppress(NumericalError, KeyboardInterrupt):
             check = again(len(result.particles) // 2)
-        results += [] if check.interrupted else [check]
+            results += [] if check.interrupted else [check]
+        if len(results) == 1:
+            warnings.warn("The run is complete, but those that check it are not.", stacklevel=3)
         names = "This run and two of half its size that were made to check it"
     log_z = torch.cat([each.log_z_runs for each in results])
     if len(log_z) == 1:
