@@ -10,11 +10,11 @@ from collections.abc import Iterable
 from typing import Any
 
 from torchsmc import moved
-from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.layer import SMC
 from torchsmc.core.filtering.model import SequenceModel, StateSpaceModel
 from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.filtering.parts import Proposal, Twist
+from torchsmc.core.interface.batch import Batch
 from torchsmc.core.interface.resampling import Resampler
 from torchsmc.core.interface.result import History, Result
 from torchsmc.core.interface.state import State

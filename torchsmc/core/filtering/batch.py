@@ -1,8 +1,8 @@
-"""A checked batch of sequences, as `encode` sees it."""
+"""From the layer's arguments to a checked `Batch`."""
 
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,61 +12,10 @@ from torchsmc.core.base.placement import placement
 from torchsmc.core.base.tree import Tree, align, leaves, tree_map, within
 from torchsmc.core.distributions.laws import map_parts
 from torchsmc.core.filtering.optional_methods import model_context
+from torchsmc.core.interface.batch import Batch
 from torchsmc.core.interface.protocols import Model
 from torchsmc.core.interface.state import State, check_state
 from torchsmc.core.stepping.schedule import check_lengths
-
-
-@dataclass(frozen=True, kw_only=True)
-class Batch:
-    """The whole of each sequence, cleaned of whatever lay in padding or was missing.
-
-    `y`, `mask`, `inputs` and `static` are dicts of tensors if they were given so.
-
-    Attributes:
-        y: `[B, T, *observation]`, zero where missing and in padding.
-        mask: In the shape of `y`; False where missing and in padding.
-        inputs: `[B, T, *]`, zero in padding; or None.
-        static: `[B, *]`, or None.
-        lengths: `[B]`.
-        t: `[B, T]`, the value of `step.t` at each place. It starts past zero when a run continues.
-        model: The model being filtered.
-        dtype: The floating type of the particles.
-
-    Example:
-        >>> import torchsmc
-        >>> class NextObservation(torchsmc.Twist):
-        ...     def encode(self, batch):
-        ...         return batch.y.roll(-1, 1)
-        ...     def forward(self, past, step):
-        ...         return -((past - step.context) ** 2) / 8
-    """
-
-    y: Tree
-    mask: Tree
-    inputs: Tree
-    lengths: Tensor
-    t: Tensor
-    model: Model
-    dtype: torch.dtype
-    static: Tree = None
-    model_context: Tree = None  # what the model's `encode` gave
-
-    @property
-    def valid(self) -> Tensor:
-        """`[B, T]`, False in padding."""
-        return within(self.lengths, self.t.shape[1])
-
-    def has_missing(self) -> bool:
-        """Whether any value before a sequence's end is missing."""
-        gaps = [mask for mask in leaves(self.mask) if not mask.all()]
-        return any(bool((~mask & align(self.valid, mask)).any()) for mask in gaps)
-
-    def static_along_time(self) -> Tree:
-        # `[B, T, *]`, without a copy.
-        return tree_map(
-            lambda leaf: leaf[:, None].expand(*self.t.shape, *leaf.shape[1:]), self.static
-        )
 
 
 def make_batch(

@@ -3,7 +3,6 @@
 Step t targets p(x₁:ₜ, y₁:ₜ) ψₜ, so the incremental weight is  f·g / q · ψₜ / ψₜ₋₁.
 """
 
-import math
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -12,14 +11,12 @@ import torch
 from torch import Tensor
 
 from torchsmc.core.base.noise import NoiseSource
-from torchsmc.core.base.precision import at_least_single
 from torchsmc.core.base.tree import Tree, leaves
 from torchsmc.core.distributions.laws import Law, event_shapes, random_parts
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.guiding import completed, weighed
 from torchsmc.core.filtering.model_calls import Particles
-from torchsmc.core.filtering.optional_methods import context_of
 from torchsmc.core.filtering.parts import Proposal, Twist, WeightedProposal
 from torchsmc.core.gradients.marginal import Marginal
 from torchsmc.core.gradients.rule import StopGradient
@@ -28,8 +25,8 @@ from torchsmc.core.interface.result import Result
 from torchsmc.core.interface.state import State
 from torchsmc.core.interface.step import Step
 from torchsmc.core.interface.targets import FeynmanKac
-from torchsmc.core.stepping.calls import call
-from torchsmc.core.stepping.checks import audit_draws, check_per_particle
+from torchsmc.core.stepping.calls import call, context_of, to_divide_out, twist_of
+from torchsmc.core.stepping.checks import audit_draws
 from torchsmc.core.stepping.schedule import Schedule, make_schedule
 from torchsmc.core.stepping.settings import Settings
 from torchsmc.core.sweeping.sweep import Sweep
@@ -74,11 +71,7 @@ class Filter(FeynmanKac):
         if self.twist is None:
             return particles, gain
         log_twist = self.log_twist(particles.past, step)
-        # A particle with ψ = 0 has no weight for good, and must not be divided by zero later.
-        carried = log_twist.masked_fill(log_twist == -math.inf, 0)
-        if step.ledger.history:
-            step.record("log_twist", carried)
-        return particles._replace(log_twist=carried), gain + log_twist
+        return particles._replace(log_twist=to_divide_out(log_twist, step)), gain + log_twist
 
     def propose(self, prior: Law, past: Tree, step: Step) -> tuple[Tree, Tensor]:
         """This step's state and log f / q."""
@@ -120,16 +113,7 @@ class Filter(FeynmanKac):
     def log_twist(self, past: Tree, step: Step) -> Tensor:
         """log ψₜ `[B, N]`, which is zero at each sequence's last step."""
         assert self.twist is not None
-        dtype = at_least_single(step.dtype)
-        if step.is_final:
-            return step.t.new_zeros(step.shape, dtype=dtype)
-        audited = step.audited
-        if audited is not None and step.is_last is not None:
-            audited = audited & ~step.is_last[:, 0]
-        step = step.changed(context=step.twist_context, audited=audited)
-        method = _forward(self.twist)
-        log_twist = check_per_particle(call(method, self.twist, step, past), method, step).to(dtype)
-        return log_twist if step.is_last is None else log_twist.masked_fill(step.is_last, 0)
+        return twist_of(_forward(self.twist), self.twist, past, step)
 
     def bind(self, step: Step) -> Step:
         """The step as the model and the proposal see it."""

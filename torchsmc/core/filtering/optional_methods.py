@@ -9,8 +9,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from torchsmc.core.base.tree import Tree, leaves
-from torchsmc.core.stepping.surroundings import step_settings
+from torchsmc.core.base.tree import Tree
+from torchsmc.core.stepping.calls import context_of
 
 
 def takes_step(initial: Callable[..., Any]) -> bool:
@@ -42,19 +42,6 @@ def model_context(model: Any, batch: Any) -> Tree:
         if names[0] == "batch":
             raise
         return None  # It is a helper that wants a tensor.
-
-
-def context_of(part: Any, batch: Any) -> Tree:
-    """The checked result of `part.encode(batch)`."""
-    with step_settings(batch.dtype, batch.t.device):
-        context = part.encode(batch)
-    for leaf in leaves(context):
-        if leaf.shape[:2] != batch.t.shape:
-            raise ValueError(
-                f"{type(part).__name__}.encode returned shape {tuple(leaf.shape)}, but it must "
-                f"begin with [B, T] = {tuple(batch.t.shape)}."
-            )
-    return context
 
 
 def _method(model: Any, name: str) -> Any:

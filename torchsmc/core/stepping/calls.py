@@ -1,5 +1,6 @@
 """The one way in which a step calls a user's method."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,12 +8,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsmc.core.base.precision import at_least_single
 from torchsmc.core.base.private import version_of
-from torchsmc.core.base.tree import tree_map
+from torchsmc.core.base.tree import Tree, leaves, tree_map
 from torchsmc.core.distributions.laws import map_parts
 from torchsmc.core.distributions.parameters import keeping_broadcast, with_parameters
 from torchsmc.core.interface.step import Step
-from torchsmc.core.stepping.checks import audit_draws, note_place
+from torchsmc.core.stepping.checks import audit_draws, check_per_particle, note_place
+from torchsmc.core.stepping.surroundings import step_settings
 
 
 def call(method: str, function: Callable[..., Any], step: Step, *arguments: Any) -> Any:
@@ -36,6 +39,41 @@ def call(method: str, function: Callable[..., Any], step: Step, *arguments: Any)
         audit_draws(method, step)
         note_place(f"the draw or the density that follows {method}", step)
     return result
+
+
+def context_of(part: Any, batch: Any) -> Tree:
+    """The checked result of `part.encode(batch)`."""
+    with step_settings(batch.dtype, batch.t.device):
+        context = part.encode(batch)
+    for leaf in leaves(context):
+        if leaf.shape[:2] != batch.t.shape:
+            raise ValueError(
+                f"{type(part).__name__}.encode returned shape {tuple(leaf.shape)}, but it must "
+                f"begin with [B, T] = {tuple(batch.t.shape)}."
+            )
+    return context
+
+
+def twist_of(method: str, twist: Callable[..., Any], past: Tree, step: Step) -> Tensor:
+    """The checked log ψ `[B, N]`, which is zero at each sequence's last step."""
+    dtype = at_least_single(step.dtype)
+    if step.is_final:
+        return step.t.new_zeros(step.shape, dtype=dtype)
+    audited = step.audited
+    if audited is not None and step.is_last is not None:
+        audited = audited & ~step.is_last[:, 0]
+    step = step.changed(context=step.twist_context, audited=audited)
+    log_twist = check_per_particle(call(method, twist, step, past), method, step).to(dtype)
+    return log_twist if step.is_last is None else log_twist.masked_fill(step.is_last, 0)
+
+
+def to_divide_out(log_twist: Tensor, step: Step) -> Tensor:
+    """What the next step, and the filtering summaries, subtract from the log weights."""
+    # A particle with ψ = 0 has no weight for good, and must not be divided by zero later.
+    carried = log_twist.masked_fill(log_twist == -math.inf, 0)
+    if step.ledger.history:
+        step.record("log_twist", carried)
+    return carried
 
 
 def _on_copies(function: Callable[..., Any], step: Step, arguments: tuple[Any, ...]) -> Any:

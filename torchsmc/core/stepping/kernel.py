@@ -32,6 +32,7 @@ from torchsmc.core.stepping.surroundings import following
 Fetch: TypeAlias = Callable[[Slot], Tensor]
 Outputs: TypeAlias = dict[str, Tree]
 
+ENDED = "(ended)"  # the record of `Settings.has_ended`
 _FAR_BELOW = -1e15  # Under such a log weight, derivatives are close to overflowing.
 
 
@@ -141,7 +142,11 @@ class Kernel:
             outputs["particles"] = tree_map(Tensor.clone, self.targets.view(particles))
             outputs["log_weights"] = log_weights
             outputs["ancestors"] = self._identity(row) if ancestors is None else ancestors
-        return Carry(particles, log_weights, self.is_due(ess, row.active_next)), outputs
+        due = self.is_due(ess, row.active_next)
+        if self.settings.has_ended is not None:
+            outputs[f"records/{ENDED}"] = ended = self.settings.has_ended(particles, log_weights)
+            due = due & ~ended
+        return Carry(particles, log_weights, due), outputs
 
     def _extended(self, particles: Tree, step: Step) -> tuple[Tree, Tensor]:
         return self._checked("extend", step, particles)

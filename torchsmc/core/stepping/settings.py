@@ -2,9 +2,13 @@
 
 import numbers
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from torch import Tensor
+
+from torchsmc.core.base.tree import Tree
 from torchsmc.core.gradients.marginal import Marginal
 from torchsmc.core.gradients.rule import GradientRule, Pathwise, StopGradient
 from torchsmc.core.gradients.score import Score
@@ -44,6 +48,9 @@ class Settings:
     compiled: bool = False
     recompute: bool = False
     truncate: int | None = None
+    # From particles and log weights to the sequences `[B]` that have no more to do.
+    has_ended: Callable[[Tree, Tensor], Tensor] | None = None
+    in_place: bool = False  # whether the steps overwrite something that a second run would need
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "num_particles", positive_int(self.num_particles, "num_particles"))

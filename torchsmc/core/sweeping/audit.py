@@ -23,6 +23,7 @@ from torchsmc.core.sweeping.watch import Watch, first_fault
 
 _EXACT_COUNTS = 2**24  # in float32
 _STEPS_TO_SEE_COUNTS = 4
+_UNKNOWN = "a step that cannot be repeated, since the cache was changed in place"
 
 
 class Audit:
@@ -36,6 +37,7 @@ class Audit:
 
     def checked(self, carry: Carry, increments: Tensor) -> Tensor:
         """`increments`, unless the sweep gave NaN or +inf where that counts."""
+        in_place = self._kernel.settings.in_place
         shown = [
             leaf for leaf in leaves(self._kernel.targets.view(carry.particles)) if leaf.numel()
         ]
@@ -49,12 +51,16 @@ class Audit:
             spoilt = [leaf.isnan() & align(counts, leaf) for leaf in shown]
             faulty = any(flags.any() for flags in (~(increments < math.inf), *spoilt))
         if faulty:
-            with torch.no_grad():
-                self._run_again(self._schedule, self._state)
+            repeats = self._state is None or not in_place
+            if repeats:
+                with torch.no_grad():
+                    self._run_again(self._schedule, self._state)
             places = (~(increments < math.inf)).nonzero().tolist()
             where = f" at step {places[0][1]} of sequence {places[0][0]}" if places else ""
-            raise NumericalError(f"The particles or their weights became NaN or +inf{where}.")
-        if self._kernel.dtype != torch.float64 and max(sizes, default=0) > _EXACT_COUNTS:
+            why = "" if repeats else f" It arose in {_UNKNOWN}. Run from the start to learn more."
+            raise NumericalError(f"The particles or their weights became NaN or +inf{where}.{why}")
+        may_round = self._kernel.dtype != torch.float64 and max(sizes, default=0) > _EXACT_COUNTS
+        if may_round and not in_place:
             self._look_for_rounded_counts()
         return increments
 
@@ -70,6 +76,8 @@ class Audit:
         def cut(leaf: Tensor) -> Tensor:
             return leaf.detach().requires_grad_(leaf.requires_grad)
 
+        if self._kernel.settings.in_place:
+            return _UNKNOWN
         schedule, state = self._schedule, self._state
         with torch.enable_grad(), contextlib.suppress(NumericalError, RuntimeError):
             schedule = replace(schedule, rows=tree_map(cut, schedule.rows))

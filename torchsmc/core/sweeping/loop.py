@@ -75,12 +75,22 @@ def run_loop(
                 collector.add_steps(outputs, stop - start)
                 continue
             for position, row in enumerate(schedule.iterate(start, stop), start):
+                if settings.has_ended and position and _is_over(kernel, carry, schedule, position):
+                    break
                 trail.begin(None if replay else position, smooth)
                 own = wary if position == start or kernel.findings.mutates else trusting
                 carry, outputs = _eager_step(own, carry, row, noise.at(position), final, replay)
                 collector.add_step(outputs)
         trail.begin(None, smooth)
     return carry, collector.read(), trail
+
+
+def _is_over(kernel: Kernel, carry: Carry, schedule: Schedule, position: int) -> bool:
+    """Whether every sequence has ended, or has no step from `position` on."""
+    assert kernel.settings.has_ended is not None
+    stops = schedule.lengths + (0 if schedule.delays is None else schedule.delays)
+    ended = kernel.settings.has_ended(carry.particles, carry.log_weights)
+    return bool((ended | (stops <= position) | (schedule.lengths == 0)).all())
 
 
 def _may_change_type(schedule: Schedule, position: int, kernel: Kernel, carry: Carry) -> bool:

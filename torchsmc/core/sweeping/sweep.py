@@ -2,7 +2,9 @@
 
 import contextlib
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,12 +19,15 @@ from torchsmc.core.gradients.rule import GradientRule
 from torchsmc.core.interface.resampling import Resampler
 from torchsmc.core.interface.result import History, Result
 from torchsmc.core.interface.state import State, check_state
+from torchsmc.core.interface.step import Step
 from torchsmc.core.interface.targets import FeynmanKac
 from torchsmc.core.stepping.kernel import Carry, Kernel, Outputs
 from torchsmc.core.stepping.schedule import Schedule, check_lengths, make_schedule
 from torchsmc.core.stepping.settings import Settings, make_settings, positive_int
 from torchsmc.core.sweeping.audit import Audit
+from torchsmc.core.sweeping.caches import CachedState, Caches
 from torchsmc.core.sweeping.loop import check_request, run_loop
+from torchsmc.core.sweeping.steered import Steered
 
 # A state, a weight and an ancestor, each of the smallest size.
 _LEAST_BYTES_A_PARTICLE = 16
@@ -43,13 +48,26 @@ def sweep(
     history: bool = False,
     compiled: bool = False,
     generator: torch.Generator | None = None,
+    twist: Callable[[Tree, Step], Tensor] | None = None,
+    finished: Callable[[Tree], Tensor] | None = None,
+    cache: str | Mapping[str, Callable[[Any], Tree]] | None = None,
 ) -> Result:
     """Run sequential Monte Carlo on any sequence of targets; Ẑ estimates the last one's mass.
 
     One step is importance sampling, and `ess_threshold=0` is sequential importance sampling.
     `data` has leaves `[B, T, *]`, of which each step sees its slice as `step.data`. Particles
     follow the dtype and device of `data`, or else of the targets' parameters and buffers. The
-    other arguments are those of `SMC`.
+    other arguments are those of `SMC`, but for these three, which `docs/steering.md` explains.
+
+    Args:
+        twist: A `Twist`, or a function of (particles, step) that gives log ψ `[B, N]`. It is
+            divided out again, and ψ = 1 at a sequence's last step and for finished particles.
+        finished: From particles to booleans `[B, N]`. A finished particle stays as it is and gains
+            no more weight. A sequence stops once all with weight have finished, and the result's
+            `lengths` says when.
+        cache: The name of an entry of the particles, which then are a dict, that is reindexed in
+            place and never copied. It holds tensors `[B, N, *]` or `[B·N, *]`, or an object with
+            `reorder_cache`. For any other object give `{name: function}`, to list its tensors.
 
     Example:
         >>> import torch, torchsmc
@@ -84,6 +102,13 @@ def sweep(
     lengths = check_lengths(lengths, *size, device, continuing=state is not None)
     check_state(state, batch_size, settings.num_particles)
     data = tree_map(Tensor.clone, data)  # A step may write into what it is given.
+    if any(part is not None for part in (twist, finished, cache)) or isinstance(state, CachedState):
+        steered = Steered(targets, twist, finished, Caches(cache))
+        with drawing_from(generator, device):
+            data = data, steered.encode(data, lengths, num_steps, dtype, state)
+            schedule, settings, begun = steered.lay_out(data, lengths, num_steps, settings, state)
+            result = Sweep(steered, schedule, settings, dtype, begun).run(history=history)
+        return steered.conclude(result, state)
     schedule = make_schedule(data, lengths, num_steps, None if state is None else state.t)
     with drawing_from(generator, device):
         return Sweep(targets, schedule, settings, dtype, state).run(history=history)
