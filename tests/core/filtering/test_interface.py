@@ -274,3 +274,25 @@ def test_compiled_equals_eager(kind):
     eager = outcome()
     smc.compile()
     torch.testing.assert_close(outcome(), eager)
+
+
+def test_a_markov_model_that_is_given_a_memory_is_treated_as_one_with_a_memory():
+    class Lagged(Scalar):
+        def prior(self, memory, step):
+            return super().prior(None if memory is None else memory[0], step)
+
+        def likelihood(self, x, memory, step):
+            return td.Normal(0 * x if memory is None else 0.5 * memory[1], 1.0)
+
+        def update(self, x, y, memory, step):
+            return x, y
+
+    y = tensor([math.nan, 2.0])
+    assert_unbiased(
+        SMC(Lagged(), num_particles=4)(repeat(y, 4000)).log_z, stats.norm(0, 1.25**0.5).logpdf(2)
+    )
+    with (
+        pytest.warns(UserWarning, match="overrides likelihood"),
+        pytest.raises(ValueError, match="keeps a memory"),
+    ):
+        SMC(Lagged(), num_particles=4, gradient="marginal")(y[None])

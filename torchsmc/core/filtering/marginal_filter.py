@@ -1,6 +1,8 @@
 """The filter behind `gradient="marginal"`, whose targets are the marginals p(xₜ, y₁:ₜ) ψₜ."""
 
+import inspect
 import math
+import warnings
 from typing import NoReturn
 
 import torch
@@ -36,6 +38,12 @@ class MarginalFilter(Filter):
                 f"gradient='marginal' sums over the previous state, so it needs a StateSpaceModel, "
                 f"which {type(model).__name__} is not. Use gradient='stop_gradient'."
             )
+        if type(inspect.unwrap(model)).likelihood is not StateSpaceModel.likelihood:  # type: ignore[arg-type, attr-defined]
+            warnings.warn(
+                f"{type(model).__name__} overrides likelihood. If that reads the previous state, "
+                f"{_RULE} gives a wrong log Z; use gradient='stop_gradient'.",
+                stacklevel=1,
+            )
         if isinstance(proposal, WeightedProposal):
             raise TypeError(
                 f"gradient='marginal' needs the proposal's density, and {type(proposal).__name__} "
@@ -60,6 +68,8 @@ class MarginalFilter(Filter):
         x = self.draw(proposal, step)
 
         cloud = step.previous.particles
+        if cloud.memory is not None:
+            raise ValueError(f"{_RULE} needs a Markov model, but this one's update keeps a memory.")
         again = step.changed(
             noise=Noise(_refuse_randomness, Phase.EXTEND, step.dtype), audited=None
         )

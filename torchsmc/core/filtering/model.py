@@ -1,5 +1,7 @@
 """The base classes of models."""
 
+from typing import Any
+
 import torch
 from torch import nn
 
@@ -101,6 +103,11 @@ class StateSpaceModel(SequenceModel):
     """
 
     reads_observations = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "update" in vars(cls) and "reads_observations" not in vars(cls):
+            cls.reads_observations = True  # A memory of its own may take in y.
 
     def initial(self) -> Law:
         """The distribution of the first state. It may take the step, as `initial(self, step)`."""

@@ -25,6 +25,11 @@ def potential_of(model: Any) -> Callable[..., Any] | None:
         return None
     required, names = _positional(method)
     if required == 3 and names[2] == "step":
+        if getattr(model.update, "keeps_state", False):
+            raise TypeError(
+                f"{type(model).__name__}.log_potential must take (x, step) in a Markov model. "
+                f"Subclass SequenceModel to score the past too."
+            )
         return method
     is_hook = required == 2 or (required < 2 and names[1:2] == ("step",))
     return (lambda x, memory, step: method(x, step)) if is_hook else None
