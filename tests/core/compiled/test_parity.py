@@ -157,6 +157,7 @@ class Rounded(torch.autograd.Function):
 
 MEANS = {
     "lstm": lambda model, x, step: model.lstm(x.reshape(1, -1, 2))[0].reshape(x.shape),
+    "deep_lstm": lambda model, x, step: model.deep(x)[0] + model.deep(x)[1][1].sum(),
     "one_hot": lambda model, x, step: model.gain * x + nn.functional.one_hot(step.t % 2, 2),
     "custom_gradient": lambda model, x, step: Rounded.apply(model.gain * x),
     "in_place": in_place,
@@ -170,6 +171,7 @@ def test_idioms_of_users_code(name, builds):
         def __init__(self):
             super().__init__()
             self.gain, self.lstm = nn.Parameter(torch.tensor(0.6)), nn.LSTM(2, 2)
+            self.deep = nn.LSTM(2, 1, 2, batch_first=True, dropout=0.3, bidirectional=True)
 
         def initial(self):
             return td.MultivariateNormal(torch.zeros(2), torch.eye(2))

@@ -85,7 +85,8 @@ class Fingerprint:
         except (RuntimeError, TypeError, ValueError) as error:
             raise Untraceable(f"it reads something that cannot be watched: {error}") from error
         self._reads, self._values, self._seen = None, [], {}
-        self._rows = list(map(tuple, self._guards))  # Plain tuples unpack faster.
+        # Plain tuples unpack faster.
+        self._rows: list[tuple[Any, ...]] = [(*guard,) for guard in self._guards]
 
     def check(self, *roots: Any) -> list[Tensor] | None:
         """What these roots hold in place of `tensors`; None if anything else differs."""
