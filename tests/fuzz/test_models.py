@@ -240,7 +240,10 @@ def check(case, tally):
                 tally["calls that raise"] += 1
             else:
                 tolerance = 1e-8 if case.dtype == torch.float64 else 1e-3
-                torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
+                # A sequence that has lost all its weight may hold NaN, on both paths alike.
+                torch.testing.assert_close(
+                    found, expected, rtol=tolerance, atol=tolerance, equal_nan=True
+                )
                 tally["calls that agree"] += 1
             model.gain.data += 0.2
             model.scale = model.scale * 1.3
