@@ -122,13 +122,20 @@ class NoiseSource:
 class Noise:
     """Hands one step its random numbers. Shapes begin with the batch axis."""
 
-    def __init__(self, fetch: Callable[[Slot], Tensor], phase: Phase, dtype: torch.dtype) -> None:
+    def __init__(
+        self,
+        fetch: Callable[[Slot], Tensor],
+        phase: Phase,
+        dtype: torch.dtype,
+        direct: bool = False,
+    ) -> None:
         self._fetch = fetch
         self._phase = phase
         self._dtype = dtype
         #: The type that draws are computed in: half precision has too few uniform numbers.
         self.wide = at_least_single(dtype)
         self._requests = 0
+        self.direct = direct  # whether the step runs eagerly on the CPU, under no transform
         #: How often randomness was asked for, by any draw of the step.
         self.uses = 0
 

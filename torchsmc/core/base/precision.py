@@ -1,6 +1,7 @@
 """The floating types in which weights and sums are kept."""
 
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache, lru_cache
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ def widen(values: Tensor) -> Tensor:
     return values.to(widest(values.device))
 
 
+@cache
 def at_least_single(dtype: torch.dtype) -> torch.dtype:
     """The type of weights that go with particles of `dtype`."""
     return torch.promote_types(dtype, torch.float32)
@@ -27,3 +29,10 @@ def full_precision(like: Tensor) -> AbstractContextManager[object]:
     """Turns autocast off. It is for networks; states, densities and factors keep their dtype."""
     kind = like.device.type
     return torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else nullcontext()
+
+
+@lru_cache(256)
+def constant(value: float, dtype: torch.dtype) -> Tensor:
+    """A number as a CPU tensor. Torch makes one anew for each operation on a Python number."""
+    with torch.inference_mode(False):
+        return torch.tensor(value, dtype=dtype, device="cpu")

@@ -299,3 +299,10 @@ def outside_transforms() -> AbstractContextManager[Any]:
 def standard_gamma(concentration: Tensor) -> Tensor:
     """Differentiable Gamma draws of rate one."""
     return torch._standard_gamma(concentration)
+
+
+def repeatable_backward(node: Any) -> Callable[..., Any] | None:
+    """What runs a node of torch's own, or of a `Function` that says it is `repeatable`."""
+    if callable(node):
+        return node
+    return node.apply if getattr(getattr(node, "_forward_cls", None), "repeatable", False) else None

@@ -39,6 +39,8 @@ def has_point_masses(law: Law) -> bool:
 
 def event_shapes(law: Law) -> Any:
     """The shape of one value, in the structure of `law`. It takes values `[B, N, *]` too."""
+    if isinstance(law, Tensor):
+        return law.shape[2:]
     return map_parts(
         lambda part: part.shape[2:] if isinstance(part, Tensor) else part.event_shape, law
     )

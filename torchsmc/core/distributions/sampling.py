@@ -43,6 +43,10 @@ class SelfDrawing(td.Distribution):
 
 def draw(distribution: td.Distribution, batch_shape: tuple[int, ...], noise: Noise) -> Tensor:
     """A sample `[*batch_shape, *event_shape]`, differentiable where the family has `rsample`."""
+    if type(distribution) is td.Normal:
+        return _normal(distribution, batch_shape, noise)
+    if type(distribution) is td.Independent and type(distribution.base_dist) is td.Normal:
+        return _normal(distribution.base_dist, (*batch_shape, *distribution.event_shape), noise)
     if isinstance(distribution, SelfDrawing):
         return distribution.draw(batch_shape, noise)
     family = type(distribution)

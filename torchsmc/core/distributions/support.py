@@ -12,7 +12,7 @@ from torchsmc.core.distributions.parameters import any_last, behaves_as
 
 def unwrap(distribution: td.Distribution) -> td.Distribution:
     """The distribution inside any layers of `Independent`."""
-    while behaves_as(distribution, td.Independent):
+    while isinstance(distribution, td.Independent) and behaves_as(distribution, td.Independent):
         distribution = distribution.base_dist  # type: ignore[attr-defined]
     return distribution
 

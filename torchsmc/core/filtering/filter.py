@@ -64,9 +64,14 @@ class Filter(FeynmanKac):
 
     def move(self, past: Tree, shape: Any, step: Step) -> tuple[Particles, Tensor]:
         """Propose a state of the given shape and absorb the observation: log f·g·ψₜ / q."""
-        x, log_ratio = self.propose(model_calls.prior_of(past, step, shape), past, step)
+        prior = model_calls.prior_of(past, step, shape)
+        if self.proposal is None and step.ledger.direct and type(self).propose is Filter.propose:
+            x, log_ratio = self.draw(prior, step), None
+        else:
+            x, log_ratio = self.propose(prior, past, step)
         likelihood = model_calls.likelihood_of(x, past, step)
-        gain = log_ratio + model_calls.log_likelihood(likelihood, step)
+        gain = model_calls.log_likelihood(likelihood, step)
+        gain = gain if log_ratio is None else log_ratio + gain
         particles = self.absorb(x, likelihood, past, step)
         if self.twist is None:
             return particles, gain

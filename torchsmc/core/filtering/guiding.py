@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.core.base.tree import Tree
 from torchsmc.core.distributions.densities import has_density, into_support, log_density
+from torchsmc.core.distributions.fused import normal_log_ratio
 from torchsmc.core.distributions.laws import Law, map_parts
 from torchsmc.core.interface.step import Step, note_edges
 from torchsmc.core.stepping.checks import audit, check_distribution
@@ -39,6 +41,12 @@ def weighed(
     def weigh(own: Any, guide: Any, value: Tensor) -> Tensor:
         if guide is own:
             return value
+        if (
+            _is_own_draw(guide, value, step)
+            and (fused := normal_log_ratio(own, guide, value)) is not None
+        ):
+            ratios.append(fused)
+            return value
         log_prior = audit(state_density(own, value, methods[0], step), methods[0], step, own)
         log_ratio = log_prior - state_density(guide, value, methods[1], step)
         ratios.append(audit(log_ratio, methods[1], step, guide))
@@ -47,6 +55,13 @@ def weighed(
 
     x = map_parts(weigh, prior, proposal, x)
     return x, sum(ratios[1:], ratios[0]) if ratios else step.t.new_zeros((), dtype=step.dtype)
+
+
+def _is_own_draw(law: Distribution, x: Tensor, step: Step) -> bool:
+    """Whether, in a direct step, `x` still has the gradient with which `law` gave it."""
+    tracked = x.requires_grad or not torch.is_grad_enabled()
+    drawn = (law is source and x is value for source, value in step.ledger.sampled)
+    return step.ledger.direct and tracked and any(drawn)
 
 
 def state_density(law: Distribution, x: Tensor, method: str, step: Step) -> Tensor:

@@ -12,6 +12,8 @@ from torchsmc.core.filtering.optional_methods import takes_step
 from torchsmc.core.filtering.simulation import simulate
 from torchsmc.core.interface.step import Step
 
+_MARKOV_NAMES = {"prior": "transition", "likelihood": "emission"}
+
 
 class SequenceModel(nn.Module):
     """A model whose particles each carry a memory m that sums up their past.
@@ -138,5 +140,5 @@ class StateSpaceModel(SequenceModel):
     update.keeps_state = True  # type: ignore[attr-defined]  # The sweep need not call it.
 
     def written_as(self, method: str, first: bool) -> str:
-        own = {"prior": "initial" if first else "transition", "likelihood": "emission"}
-        return super().written_as(own.get(method, method), first)
+        method = "initial" if first and method == "prior" else _MARKOV_NAMES.get(method, method)
+        return f"{type(self).__name__}.{method}"

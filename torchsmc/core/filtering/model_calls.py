@@ -8,6 +8,7 @@ from torch.distributions import Distribution
 
 from torchsmc.core.base.tree import Tree, leaves, tree_map
 from torchsmc.core.distributions.densities import has_marginals, log_density
+from torchsmc.core.distributions.fused import normal_log_density
 from torchsmc.core.distributions.imputation import impute
 from torchsmc.core.distributions.laws import Law, event_shapes, map_parts, random_parts
 from torchsmc.core.distributions.parameters import any_last
@@ -100,7 +101,11 @@ def log_likelihood(likelihood: Law, step: Step) -> Tensor:
     if type(likelihood) is LogPotential:
         law, score = likelihood.emission, likelihood.score
         return score if law is None else score + log_likelihood(law, step)
-    terms = log_density(likelihood, step.y, step.mask, drawn=False)
+    terms = (
+        normal_log_density(likelihood, step.y) if step.ledger.direct and step.mask is None else None
+    )
+    if terms is None:
+        terms = log_density(likelihood, step.y, step.mask, drawn=False)
     if step.audited is None:
         return terms
     method = step.model.written_as("likelihood", False)

@@ -40,6 +40,8 @@ class GradientRule:
         """
         particles, log_weights, resampled = step.previous
         uniform = -math.log(step.shape[1])
+        if step.ledger.direct and all(resampled.tolist()):  # Then no gradient passes either.
+            return take(particles, ancestors), torch.full_like(log_weights, uniform)
         return take(particles, ancestors), log_weights.masked_fill(resampled[:, None], uniform)
 
     def weigh_draws(self, log_weights: Tensor, step: Step) -> tuple[Tensor, Tensor | None]:

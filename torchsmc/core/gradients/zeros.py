@@ -64,10 +64,11 @@ def _repaired(results: Sequence[Any], incoming: Sequence[Any]) -> tuple[Any, ...
     if all_finite(results):
         return None
     node, whole = private.running_node(), results
-    if callable(node):  # A second call gives the terms before they are summed over particles.
+    if (backward := private.repeatable_backward(node)) is not None:
+        # A second call gives the terms before they are summed over particles.
         with private.intercept_operations(_with_strong_zeros):
-            again = node(*incoming)
-        whole = again if isinstance(again, tuple) else (again,)
+            again = backward(*incoming)
+        whole = again[: len(results)] if isinstance(again, tuple) else (again,)
     given = [gradient for gradient in incoming if gradient is not None]
     return tuple(
         None if result is None else _cleared(terms, given).sum_to_size(result.shape).to(result)

@@ -1,11 +1,15 @@
 """Ways to choose ancestors. Under each, particle i has N·wᵢ offspring on average."""
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 
 from torchsmc.core.base.noise import Noise
 from torchsmc.core.base.precision import widen
 from torchsmc.core.distributions.sampling import below_total
+
+_WORTH_SEARCHING = 512  # particles
 
 
 class Resampler:
@@ -64,8 +68,14 @@ class Systematic(Resampler):
     """As `Stratified`, with the same offset in every slice."""
 
     def __call__(self, log_weights: Tensor, noise: Noise) -> Tensor:
-        weights = widen(log_weights.exp())
-        return invert_strata(weights, noise.uniform((len(weights), 1), weights.dtype))
+        batch_size, size = log_weights.shape
+        if not (getattr(noise, "direct", False) and size <= _WORTH_SEARCHING):
+            weights = widen(log_weights.exp())
+            return invert_strata(weights, noise.uniform((batch_size, 1), weights.dtype))
+        # The same ancestors, in half the operations.
+        cdf = log_weights.exp().cumsum(1, dtype=torch.float64)
+        points = torch.addcmul(*_comb(size), noise.uniform((batch_size, 1), torch.float64))
+        return torch.searchsorted(cdf, points * cdf[:, -1:], right=True)
 
     def log_prob(self, log_weights: Tensor, ancestors: Tensor) -> Tensor:
         lowest, highest = _offset_ranges(log_weights, ancestors)
@@ -135,6 +145,14 @@ class Killing(Resampler):
         in_place = ancestors == torch.arange(weights.shape[1], device=weights.device)
         chances = survival * in_place + (1 - survival) * weights.gather(1, ancestors)
         return _finite_log(chances).sum(-1)
+
+
+@lru_cache(64)
+def _comb(size: int) -> tuple[Tensor, Tensor]:
+    """Where each of `size` strata begins, and its width. The last ends just under one."""
+    with torch.inference_mode(False):
+        width = torch.tensor((1 - 2**-50) / size, dtype=torch.float64, device="cpu")
+        return torch.arange(size, device="cpu") * width, width
 
 
 def _list_copies(copies: Tensor) -> Tensor:

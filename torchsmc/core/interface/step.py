@@ -53,6 +53,7 @@ class Ledger:
     findings: Findings = field(default_factory=Findings)
     # Flags that are False if a gradient of zero may meet an infinity. None if nobody asks.
     smooth: list[Tensor] | None = None
+    direct: bool = False  # whether the step runs eagerly on the CPU, under no transform
     draws: list[Tensor] = field(default_factory=list)  # log q of draws without `rsample`
     imputations: list[Tensor] = field(default_factory=list)  # the same, of imputed observations
     selections: list[Tensor] = field(default_factory=list)  # the same, of choices among particles
@@ -70,15 +71,15 @@ class Ledger:
 class Backstage:
     """What the library's own parts know of a step. Each field is an attribute of the step too."""
 
-    twist: nn.Module | None = None
-    twist_context: Tree = None
-    model_context: Tree = None
     previous: Previous | None = None  # None at the first step
     is_last: Tensor | None = None  # [B, 1]; None if no sequence ends before the final step
     is_final: bool = False  # set only for targets with a `special_final_step`
     audited: Tensor | None = None  # [B]: the sequences in which to look for the source of a NaN
-    weightless: Tensor | None = None  # [B, N]: in an audit, the particles that count no more
     ledger: Ledger = field(default_factory=Ledger)
+    weightless: Tensor | None = None  # [B, N]: in an audit, the particles that count no more
+    twist: nn.Module | None = None
+    twist_context: Tree = None
+    model_context: Tree = None
 
 
 def _from_backstage(name: str) -> Any:
@@ -204,6 +205,13 @@ class Step:
         self.ledger.records[name] = tree_map(Tensor.clone, value)
 
 
+def new_step(**fields: Any) -> Step:
+    """`Step(**fields)` in a third of the time. The class holds the defaults."""
+    step = object.__new__(Step)
+    vars(step).update(fields)
+    return step
+
+
 def note_edges(law: Law, ledger: Ledger) -> None:
     """Infinite logits are sound, but whatever computed them has no finite derivative there."""
     if ledger.smooth is None:
@@ -216,5 +224,7 @@ def note_edges(law: Law, ledger: Ledger) -> None:
 
 def fits(shape: Sequence[int], target: tuple[int, int]) -> bool:
     """Whether `shape` broadcasts to `target`."""
+    if shape == target:
+        return True
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= 2 and all(size in (1, wanted) for size, wanted in pairs)

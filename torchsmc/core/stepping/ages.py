@@ -25,7 +25,7 @@ def at_own_times(extend: Callable[[Tree, Step], Any], particles: Tree, step: Ste
     """`extend(particles, step)`, where `step.t` is `[B]`."""
     (batch_size, size), outer = step.shape, step.ledger
     given = particles, step.data, step.previous, step.is_last
-    inner = replace(outer.branch(), history=outer.history, copies=True, smooth=None)
+    inner = replace(outer.branch(), history=outer.history, copies=True, smooth=None, direct=False)
     layout: list[Tree] = []
 
     def one(index: Tensor, t: Tensor, *tensors: Tensor) -> list[Tensor]:

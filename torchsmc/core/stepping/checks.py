@@ -43,6 +43,8 @@ def check_law(law: Any, method: str, step: Step, shapes: Any = None, *, of_state
 
     A part of the state may be a tensor or a number, which comes back as `[B, N, *]`.
     """
+    if isinstance(law, Distribution) and not isinstance(shapes, dict):
+        return check_distribution(law, method, step, shapes)
     if isinstance(shapes, dict) or (isinstance(law, dict) and shapes is not None):
         found, wanted = (sorted(v) if isinstance(v, dict) else "none" for v in (law, shapes))
         if found != wanted:
@@ -83,6 +85,9 @@ def check_distribution(
             f"{method} must return a torch.distributions.Distribution, "
             f"not a {type(distribution).__name__}."
         )
+    usual = distribution.batch_shape == step.shape and distribution.event_shape == event_shape
+    if usual and not step.ledger.copies:
+        return distribution
     batch, event = tuple(distribution.batch_shape), tuple(distribution.event_shape)
     if batch and not (len(batch) == 2 and fits(batch, step.shape)):
         raise ValueError(

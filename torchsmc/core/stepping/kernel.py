@@ -1,7 +1,8 @@
 """One step of sequential Monte Carlo, as pure functions of tensors.
 
 Nothing here reads a value back or branches on one, so the same code runs eagerly, is recomputed
-in the backward pass, and is traced for the compiled path.
+in the backward pass, and is traced for the compiled path. The one exception is a `direct` kernel,
+which leaves out the masks of a step once it has seen that they would change nothing.
 """
 
 import math
@@ -14,9 +15,9 @@ import torch
 from torch import Tensor
 
 from torchsmc.core.base.noise import Noise, Phase, Slot
-from torchsmc.core.base.precision import at_least_single
+from torchsmc.core.base.precision import at_least_single, constant
 from torchsmc.core.base.tree import Tree, choose, tree_map
-from torchsmc.core.interface.step import Backstage, Findings, Ledger, Previous, Step
+from torchsmc.core.interface.step import Backstage, Findings, Ledger, Previous, Step, new_step
 from torchsmc.core.interface.targets import FeynmanKac
 from torchsmc.core.stepping.ages import at_own_times
 from torchsmc.core.stepping.checks import (
@@ -58,6 +59,7 @@ class Kernel:
     copies: bool = True  # whether methods get copies of their arguments
     findings: Findings = field(default_factory=Findings)
     smooth: list[Tensor] | None = None  # collects the steps' `Ledger.smooth`
+    direct: bool = False  # whether it runs eagerly on the CPU, under no transform
 
     @cached_property
     def weight_dtype(self) -> torch.dtype:
@@ -78,12 +80,14 @@ class Kernel:
 
     def select(self, carry: Carry, row: Row, fetch: Fetch) -> Tensor:
         """Ancestors `[B, N]` for every sequence. It may be skipped when none is due."""
-        step = self._step(row, Noise(fetch, Phase.SELECT, self.dtype), carry, False)
+        step = self._step(row, Noise(fetch, Phase.SELECT, self.dtype, self.direct), carry, False)
         with torch.no_grad(), following(self.dtype, row.t.device):
             log_weights = self.settings.gradient.selection_weights(carry.log_weights.detach())
             # A faulty sequence is reported after the sweep; until then it must index in range.
-            log_weights = log_weights.where(~log_weights.isnan(), 0)
+            log_weights = log_weights.nan_to_num(0, math.inf, -math.inf)
             ancestors = self.targets.choose_ancestors(self.settings.resampler, log_weights, step)
+        if isinstance(ancestors, Tensor) and ancestors.shape == step.shape:
+            return ancestors
         return check_per_particle(ancestors, repr(self.settings.resampler), step)
 
     def advance(
@@ -93,27 +97,29 @@ class Kernel:
         step = self._step(row, Noise(fetch, Phase.EXTEND, self.dtype), carry, final)
         particles, log_weights = carry.particles, carry.log_weights
         if ancestors is not None:
-            ancestors = ancestors.where(carry.due[:, None], self._identity(row))
+            if not (self.direct and all(carry.due.tolist())):
+                ancestors = ancestors.where(carry.due[:, None], self._identity(row))
             rule, resampler = self.settings.gradient, self.settings.resampler
             particles, log_weights = rule.resample(ancestors, resampler, step)
         elif row.active is not None:  # An idle sequence keeps these, even if `extend` writes there.
             particles = tree_map(Tensor.clone, particles)
-        weightless = log_weights.isneginf()
-        step = step.changed(weightless=weightless) if self.audit else step
+        step = step.changed(weightless=log_weights.isneginf()) if self.audit else step
         with following(self.dtype, row.t.device, mixed=self.mixed):
             if row.t.dim():
                 particles, gain = at_own_times(self._extended, particles, step)
             else:
                 particles, gain = self._extended(particles, step)
-        gain = _with_faults(gain, step)
-        # Whatever becomes of a particle without weight, NaN too, it stays without.
-        log_weights = (log_weights + gain).masked_fill_(weightless, -math.inf)
-        return self._weigh(particles, log_weights, ancestors, carry, row, step)
+        moved = log_weights + _with_faults(gain, step)
+        ordinary = self.direct and _lowest(moved) > _FAR_BELOW
+        if not ordinary:  # Whatever becomes of a particle without weight, it stays without.
+            moved = moved.masked_fill_(log_weights.isneginf(), -math.inf)
+        return self._weigh(particles, moved, ancestors, carry, row, step, ordinary)
 
     def is_due(self, ess: Tensor, active: Tensor | None) -> Tensor:
         """Whether each sequence resamples before its next step."""
         threshold = self.settings.ess_threshold
-        due = ess < (math.inf if threshold == 1 else threshold * self.settings.num_particles)
+        limit = math.inf if threshold == 1 else threshold * self.settings.num_particles
+        due = ess < (constant(limit, ess.dtype) if self.direct else limit)
         return due if active is None else due & active
 
     def _weigh(
@@ -124,20 +130,22 @@ class Kernel:
         before: Carry | None,
         row: Row,
         step: Step,
+        ordinary: bool = False,
     ) -> tuple[Carry, Outputs]:
-        if self.smooth is not None:
+        if self.smooth is not None and not ordinary:
             self.smooth.append(log_weights.detach().amin() > _FAR_BELOW)
         log_weights, score = self.settings.gradient.weigh_draws(log_weights, step)
         if row.active is not None and before is not None:
             particles = choose(row.active, particles, before.particles)
             log_weights = choose(row.active, log_weights, before.log_weights)
-        log_weights, increment, ess = normalize(log_weights)
+        log_weights, increment, ess = (_normalize_finite if ordinary else normalize)(log_weights)
 
         outputs = {"increment": increment, "ess": ess, "score": score}
         if score is not None and (step.ledger.draws or step.ledger.imputations):
             outputs["scores_draws"] = ess > 0  # Only its presence counts.
         outputs["resampled"] = None if step.previous is None else step.previous.resampled
-        outputs |= {f"records/{name}": value for name, value in step.ledger.records.items()}
+        for name, value in step.ledger.records.items():
+            outputs[f"records/{name}"] = value
         if self.history:
             outputs["particles"] = tree_map(Tensor.clone, self.targets.view(particles))
             outputs["log_weights"] = log_weights
@@ -153,10 +161,12 @@ class Kernel:
 
     def _checked(self, name: str, step: Step, *arguments: Tree) -> tuple[Tree, Tensor]:
         method = f"{type(self.targets).__name__}.{name}"
-        note_place(method, step)
+        if self.audit:
+            note_place(method, step)
         result = getattr(self.targets, name)(*arguments, step)
-        audit_draws(method, step)
-        note_place("the weighing or the resampling", step)
+        if self.audit:
+            audit_draws(method, step)
+            note_place("the weighing or the resampling", step)
         if not isinstance(result, tuple) or len(result) != 2:
             raise TypeError(f"{method} must return a pair: the particles and their log weights.")
         particles = check_particles(result[0], method, step)
@@ -172,20 +182,18 @@ class Kernel:
         if self.audit:
             everyone = row.t.new_ones(self.batch_size, dtype=torch.bool)
             audited = everyone if row.active is None else row.active
-        return Step(
-            t=row.t,
-            shape=(self.batch_size, self.settings.num_particles),
-            dtype=self.dtype,
-            noise=noise,
-            data=row.data,
-            _backstage=Backstage(
-                previous=None if carry is None else Previous(*carry),
-                is_last=None if row.active_next is None else ~row.active_next[:, None],
-                is_final=final,
-                audited=audited,
-                ledger=Ledger(self.history, self.copies, self.findings, self.smooth),
-            ),
+        previous = None if carry is None else Previous(*carry)
+        is_last = None if row.active_next is None else ~row.active_next[:, None]
+        ledger = Ledger(self.history, self.copies, self.findings, self.smooth, self.direct)
+        backstage = Backstage(previous, is_last, final, audited, ledger)
+        shape = self.batch_size, self.settings.num_particles
+        return new_step(
+            t=row.t, shape=shape, dtype=self.dtype, noise=noise, data=row.data, _backstage=backstage
         )
+
+
+def _lowest(values: Tensor) -> float:
+    return (values.detach() if values.requires_grad else values).min().item()
 
 
 def _with_faults(gain: Tensor, step: Step) -> Tensor:
@@ -206,3 +214,13 @@ def normalize(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     log_total = total.log()
     ess = total * total / (weights * weights).sum(-1, keepdim=True)
     return shifted - log_total, (peak + log_total).squeeze(-1), ess.detach().squeeze(-1)
+
+
+def _normalize_finite(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`normalize` in half the operations, where every sequence has some weight."""
+    normalized = log_weights.log_softmax(-1)
+    if log_weights.requires_grad:
+        weights, log_total = normalized.detach().exp(), log_weights.logsumexp(-1)
+    else:
+        weights, log_total = normalized.exp(), log_weights.amax(-1) - normalized.amax(-1)
+    return normalized, log_total, weights.mul_(weights).sum(-1).reciprocal_()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.core.base.noise import NoiseSource
-from torchsmc.core.base.private import next_node_number
+from torchsmc.core.base.private import active_transform, next_node_number
 from torchsmc.core.base.tree import leaves, tree_map
 from torchsmc.core.interface.state import State
 from torchsmc.core.stepping.kernel import Carry, Fetch, Kernel, Outputs, normalize
@@ -39,7 +39,8 @@ def run_loop(
     settings, end, trail = kernel.settings, len(schedule), Trail()
     special_final = kernel.targets.special_final_step and schedule.ends
     smooth: list[Tensor] | None = [] if torch.is_grad_enabled() else None
-    wary = replace(kernel, smooth=smooth)
+    direct = schedule.lengths.is_cpu and not kernel.audit and not active_transform()
+    wary = replace(kernel, smooth=smooth, direct=direct)
     trusting = replace(wary, copies=False)
     replay = Replay(kernel) if settings.recompute and smooth is not None else None
     collector = Collector(end, kernel.batch_size * settings.num_particles)
