@@ -28,12 +28,13 @@ def test_python_numbers_and_whole_tensors_follow_float64_data():
             torch.linspace(0.1, 1, 2)[0],
             torch.eye(1)[0, 0] / 10,
         ]
+        made += [torch.normal(0.1, 0.0, (1,))[0]]
         seen[:] = [value.item() for value in made]
         assert torch.get_default_dtype() == x.float().dtype == torch.float32
         return td.Normal(x, 1.0)
 
     torchsmc.SMC(model(emission=emission), num_particles=2)(Y[None, :2].double())
-    assert seen == [0.1] * 8
+    assert seen == [0.1] * 9
 
 
 def test_float64_inputs_stay_exact_and_still_suit_a_float32_network():

@@ -18,7 +18,8 @@ from torchsmc.core.base.generators import own_generator, redirected
 
 _CPU = torch.device("cpu")
 _FLOAT_FACTORIES = {torch.zeros, torch.ones, torch.empty, torch.eye, torch.rand, torch.randn}
-_FACTORIES = _FLOAT_FACTORIES | {
+_FLOAT_FACTORIES |= {torch.normal, torch.fft.fftfreq, torch.fft.rfftfreq, torch.hann_window}
+_FACTORIES = _FLOAT_FACTORIES - {torch.normal} | {
     *(torch.tensor, torch.as_tensor, torch.full, torch.arange, torch.linspace, torch.logspace),
     *(torch.scalar_tensor, torch.randint, torch.randperm, torch.tril_indices, torch.triu_indices),
 }
@@ -105,7 +106,7 @@ class _Following(TorchFunctionMode):
         self, function: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
-        if function in _FACTORIES:
+        if function in _FACTORIES or (function is torch.normal and not [*_floats((args, kwargs))]):
             return self._make(function, args, dict(kwargs))
         name = getattr(function, "__name__", "")
         if _matches(_NEEDS_ONE_TYPE, name) and len({t.dtype for t in _floats((args, kwargs))}) > 1:
