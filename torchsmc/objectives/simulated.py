@@ -17,7 +17,8 @@ def simulate_like(smc: SMC, batch: Batch) -> tuple[Tensor, Tensor, Batch]:
         last = batch.lengths[:, None] - 1
         held = torch.arange(num_steps, device=last.device).minimum(last)
         inputs = inputs[torch.arange(size, device=last.device)[:, None], held]
-    drawn = simulate(smc.model, size, num_steps, inputs=inputs, compiled=settings_of(smc).compiled)
+    compiled = settings_of(smc).compiled
+    drawn = simulate(smc.model, size, num_steps, inputs=inputs, compiled=compiled, beside=batch.t)
     x, y = (leaf.to(batch.dtype) if leaf.is_floating_point() else leaf for leaf in drawn)
     return (
         x,

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsmc.core.base.capture import uncaptured
 from torchsmc.core.base.generators import drawing_from
 from torchsmc.core.base.tree import Tree
 from torchsmc.core.distributions.laws import map_parts
@@ -115,10 +116,8 @@ class SMC(nn.Module):
             history: Keep every step's particles, for trajectories and filtering summaries.
             generator: Gives all random numbers, in place of torch's global generator.
         """
-        # An enclosing `torch.compile` would unroll time, so it is kept out of the sweep.
-        run = torch.compiler.disable(_run) if torch.compiler.is_compiling() else _run
         data = {"lengths": lengths, "inputs": inputs, "mask": mask, "static": static}
-        return run(self, y, data, state, history, generator)
+        return _run(self, y, data, state, history, generator)
 
     def step(
         self,
@@ -180,6 +179,7 @@ def lay_out(
     return targets.lay_out(batch, settings, extra=extra, state=state)
 
 
+@uncaptured
 def _run(
     smc: SMC,
     y: Tree,

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsmc.core.base.capture import uncaptured
 from torchsmc.core.base.generators import drawing_from
 from torchsmc.core.base.placement import placement
 from torchsmc.core.base.tree import Tree, leaves, tree_map, within
@@ -73,6 +74,7 @@ def forecast(model: Model, state: State, num_steps: int, **given: Any) -> tuple[
     return _run(model, (batch_size, size), num_steps, state, False, **given)
 
 
+@uncaptured
 @torch.no_grad()
 def _run(
     model: Model,
@@ -84,6 +86,7 @@ def _run(
     inputs: Tree = None,
     static: Tree = None,
     generator: torch.Generator | None = None,
+    beside: Tensor | None = None,  # gives the device, which a model without tensors cannot
 ) -> tuple[Tree, Tree]:
     if potential_of(model) is not None:
         raise ValueError(
@@ -92,6 +95,7 @@ def _run(
         )
     known = [] if state is None else [state.log_weights]
     dtype, device = placement(known + tensors_in(inputs) + tensors_in(static), model)
+    device = device if beside is None else beside.device
     if state is None and dtype == torch.float32 and _starts_in_float64(model):
         dtype = torch.float64
     lengths = torch.full(shape[:1], positive_int(num_steps, "num_steps"), device=device)

@@ -154,7 +154,7 @@ class Steered(FeynmanKac):
         if cached and isinstance(rule, Score):
             raise ValueError("gradient='score' runs a second sweep, which a cache does not allow.")
         if cached and settings.compiled:
-            warnings.warn("A sweep with a cache runs eagerly. Compile the network.", stacklevel=4)
+            warnings.warn("A sweep with a cache runs eagerly. Compile the network.", stacklevel=1)
         return replace(
             settings,
             has_ended=None if self.finished is None else _has_ended,

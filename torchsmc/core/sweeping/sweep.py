@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsmc.core.base.capture import uncaptured
 from torchsmc.core.base.generators import drawing_from
 from torchsmc.core.base.noise import NoiseSource
 from torchsmc.core.base.placement import placement
@@ -33,6 +34,7 @@ from torchsmc.core.sweeping.steered import Steered
 _LEAST_BYTES_A_PARTICLE = 16
 
 
+@uncaptured
 def sweep(
     targets: FeynmanKac,
     *,
@@ -128,6 +130,7 @@ class Sweep:
         """Some of the steps, from the `state` that those before them left."""
         return replace(self, schedule=self.schedule.window(start, stop), state=state)
 
+    @uncaptured
     def run(self, *, history: bool = False, noise: NoiseSource | None = None) -> Result:
         """Take the steps."""
         if self.schedule.by_time is not None:

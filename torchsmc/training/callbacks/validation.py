@@ -97,6 +97,10 @@ class Validation(Callback):
         """Whether ``step`` is one of the regular validation steps."""
         return step % self.scorer.settings.every_steps == 0
 
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        # It stays there for the final scores, when Lightning has taken the module back to the CPU.
+        self.scorer.layer.to(trainer.strategy.root_device)
+
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *args: Any) -> None:
         if trainer.is_global_zero and self.is_due(trainer.global_step):
             self.best = self._better(trainer, pl_module)
@@ -104,7 +108,6 @@ class Validation(Callback):
     def _better(self, trainer: Trainer, module: SMCModule) -> dict[str, Any] | None:
         if "val" not in self.scorer.parts:
             return None
-        self.scorer.copy.to(module.device)
         if self.best is not None and self.best["score"] is None:
             self.scorer.copy.load_state_dict(self.best["weights"])
             self.best["score"] = self.scorer.metrics("val")["val/log_z"]

@@ -78,14 +78,14 @@ def evaluate(
     ess = resampled = 0.0
     order = lengths.repeat_interleave(repeats).argsort(stable=True)
     with evaluating(smc), seeded(seed, "evaluate"):
-        log_z = torch.zeros(len(order), dtype=torch.float64)
+        log_z = torch.zeros(len(order), dtype=torch.float64, device="cpu")
         for sweeps in order.split(max(1, _PARTICLES_PER_SWEEP // smc.num_particles)):
             piece = sweeps // repeats
             batch = sequences.cut(rows[piece], starts[piece], lengths[piece])
             batch = batch.to(device_of(smc, batch.y))
             out = smc(batch.y, **batch.arguments())
             real = within(batch.lengths, out.ess.shape[1])
-            log_z[sweeps] = out.log_z.cpu().double()
+            log_z[sweeps.cpu()] = out.log_z.cpu().double()
             ess += float(out.ess[real].sum())
             resampled += float(out.resampled[real].sum())
     by_piece = log_z.reshape(len(rows), repeats)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from pytorch_lightning.utilities import move_data_to_device
 from torch import Tensor
 
 from torchsmc import SMC
@@ -27,7 +28,8 @@ def write_checkpoint(path: Path, content: Mapping[str, Any]) -> None:
     for name, value in content["state_dict"].items():
         if isinstance(value, Tensor) and value.isnan().any():
             raise FloatingPointError(f"{name} holds NaN, so {path} is left as it was")
-    save_atomically(path, {"format_version": FORMAT_VERSION, **content})
+    # From the CPU, so that a machine without the accelerator can read it.
+    save_atomically(path, move_data_to_device({"format_version": FORMAT_VERSION, **content}, "cpu"))
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
