@@ -151,6 +151,21 @@ def pima_evidence(printed):
     assert all(-math.inf < numbers(row[2])[0] < 0 for row in rows)
 
 
+def language_model(printed):
+    exact, found, error = numbers(printed)[:3]
+    assert abs(found - exact) < 5 * error < 0.1
+    (log_z, error), (accepted, tries) = (numbers(table(printed)[0][i]) for i in (1, 3))
+    assert abs(math.log(accepted / tries) - log_z) < 5 * math.hypot(error, accepted**-0.5) < 0.7
+
+
+def tilted_diffusion(printed):
+    exact, own = numbers(printed)[:2]
+    assert exact == -1.7098 and abs(own - exact) < 0.01
+    for found, error in (numbers(row[1]) for row in table(printed)):
+        assert abs(found - own) < 5 * error < 0.12
+    assert float(table(printed)[2][2]) < float(table(printed)[0][2])
+
+
 def two_ranks(printed):
     rows = {row[0]: row for row in table(printed)}
     assert set(rows) == {"independent_samplers", "island_filter", "ipmcmc"}
