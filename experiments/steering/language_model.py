@@ -157,7 +157,7 @@ def main() -> None:
     examples = []
     for least, most in (1, 4), (4, 8), (10, 12):
         task = Task(network, prompt, many, stop, least, most)
-        outs, seconds = timed(lambda task=task: steer(task, 16, 4), 8)
+        outs, seconds = timed(lambda task=task: steer(task, 16, 64 if quick else 4), 8)
         counts, their_seconds = timed(lambda task=task: reject(task, 512), 8)
         log_z, tries = torch.cat([out.log_z for out in outs]), 512 * len(counts)
         z = log_z.double().exp()

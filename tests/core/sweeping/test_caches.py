@@ -5,7 +5,7 @@ import math
 
 import pytest
 import torch
-from torch.distributions import Normal
+from torch.distributions import Categorical, Normal
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsmc
@@ -108,6 +108,33 @@ def test_only_the_rows_of_particles_that_died_are_moved(threshold, lengths):
     assert traffic.entries == (B * N + died) * 2 * T * WIDTH
     assert outs[1].state.particles["memory"].rows.data_ptr() == targets.address
     assert set(outs[1].particles) == set(outs[1].history.particles) == {"x", "sum"}
+
+
+@pytest.mark.parametrize("kind", ["DynamicCache", "StaticCache"])
+@pytest.mark.parametrize("listed", [False, True])
+@torch.no_grad()
+def test_a_transformer_predicts_as_it_would_without_a_cache(kind, listed):
+    transformers = pytest.importorskip("transformers")
+    config = transformers.GPT2Config(
+        vocab_size=7, n_embd=8, n_layer=2, n_head=2, initializer_range=0.5
+    )
+    network = transformers.GPT2LMHeadModel(config).eval()
+
+    class Text(torchsmc.FeynmanKac):
+        def start(self, step):
+            size = {"max_cache_len": T} if kind == "StaticCache" else {}
+            return self.extend({"past": getattr(transformers, kind)(config=config, **size)}, step)
+
+        def extend(self, particles, step):
+            token, past = step.sample(Categorical(torch.ones(7))), particles["past"]
+            logits = network(token.view(-1, 1), cache=past).logits.view(B, N, 7)
+            return {"token": token, "logits": logits, "past": past}, logits[..., 0]
+
+    cache = {"past": lambda past: [(layer.keys, layer.values) for layer in past.layers]}
+    paths = run(Text(), cache=cache if listed else "past", ess_threshold=1, history=True)
+    paths = paths.trajectories()
+    whole = network(paths["token"].flatten(0, 1), use_cache=False).logits
+    torch.testing.assert_close(paths["logits"].flatten(0, 1), whole, atol=1e-4, rtol=1e-4)
 
 
 def test_survivors_keep_their_places():
