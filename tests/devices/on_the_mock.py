@@ -44,7 +44,8 @@ def outcome(smc, arguments, steps):
     out = smc(**arguments, history=True)
     reads = collections.Counter(mock.reads)
     found = [out.log_z_steps, out.ess, out.resampled, out.lengths, out.state.particles]
-    found += [out.filtering_mean(), out.filtering_quantiles([0.5])]
+    # Equal weights put the median on a tie, which rounding would decide.
+    found += [out.filtering_mean(), out.filtering_quantiles([0.43])]
     found.append(None if out.history.ancestors is None else out.trajectories())
     if out.log_z.requires_grad:
         learned = [p for p in smc.parameters() if p.requires_grad]
