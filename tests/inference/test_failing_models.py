@@ -1,12 +1,14 @@
 """A θ at which the model fails has no mass, and costs nobody else anything."""
 
 import math
+import re
 
 import pytest
 import torch
 from torch import distributions as td
 
 import torchsmc
+from tests.oracles import SEED
 from torchsmc import inference
 
 # The data say nothing of θ, so the posterior is the prior where the model works: U(0, 0.6).
@@ -80,6 +82,25 @@ def test_one_chains_error_leaves_the_others_their_very_draws():
     with pytest.warns(UserWarning) as second:
         assert torch.equal(METHODS["exact"](nan).samples, raised)
     assert str(first[0].message).startswith(str(second[0].message))
+
+
+@pytest.mark.parametrize("fail", [nan, factorizes])
+def test_a_failure_on_the_compiled_path_costs_the_same_rejections(fail):
+    class Traceable(Fragile):
+        def transition(self, x, step):
+            return td.Normal(x + fail(self.zero), 1.0)
+
+    sizes, runs = {"num_particles": 2, "num_chains": 4, "num_samples": 25, "num_warmup": 0}, []
+    for compiled in False, True:
+        torch.manual_seed(SEED)
+        with pytest.warns(UserWarning) as caught:
+            chains = inference.pmmh(
+                Traceable, PRIOR, Y.repeat(3).double(), **sizes, compiled=compiled
+            )
+        (report,) = caught  # A fall-back to the eager path would warn too.
+        runs.append((chains.samples, re.search(r"at \d+ proposals", str(report.message))[0]))
+    torch.testing.assert_close(runs[0][0], runs[1][0])
+    assert runs[0][1] == runs[1][1] and chains.samples.max() <= LIMIT and chains.accepted.any()
 
 
 @pytest.mark.parametrize("fail", [nan, raises, factorizes])

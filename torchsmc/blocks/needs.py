@@ -2,24 +2,27 @@
 
 A filter calls each of a model's methods once for each particle, so they may draw for themselves
 and need no density. A method that goes over a path again needs the same answers as before.
+
+A path is its random parts. Its point masses follow from them, and change when its past does.
 """
 
 from collections.abc import Callable, Collection
 from inspect import unwrap
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from torchsmc.core.base.private import intercept_operations
-from torchsmc.core.base.tree import Tree, leaves
+from torchsmc.core.base.tree import Tree, align, leaves, tree_map
 from torchsmc.core.distributions.densities import into_support, log_density
+from torchsmc.core.distributions.laws import Law, event_shapes, has_point_masses, map_parts
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.model import StateSpaceModel
 from torchsmc.core.filtering.model_calls import Particles
+from torchsmc.core.filtering.optional_methods import model_context, potential_of
 from torchsmc.core.interface.protocols import Model
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.checks import NumericalError, audit
@@ -31,6 +34,14 @@ WEIGHTS = frozenset({"initial_memory", "likelihood", "update"})
 DENSITY = WEIGHTS | {"initial", "transition"}
 
 _STEPS_CALLED_TWICE = 3
+_ROUNDING = 1e-4  # of the largest value that a part takes along the path
+
+
+class Examined(NamedTuple):
+    """What following a path has shown."""
+
+    log_joint: Tensor  # [B], without the terms that are neither needed nor known
+    certain: frozenset[str]  # which of "initial" and "transition" give point masses, and never draw
 
 
 def overrides(model: Model, method: str) -> bool:
@@ -39,42 +50,91 @@ def overrides(model: Model, method: str) -> bool:
     return getattr(own, "__func__", None) is not getattr(StateSpaceModel, method)
 
 
-def is_markov(model: Model) -> bool:
-    """Whether a particle's past matters only through the transition from its last state."""
-    return not any(overrides(model, method) for method in WEIGHTS)
+def is_markov(model: Model, certain: Collection[str] = ()) -> bool:
+    """Whether a particle's past matters only through the density of the next state."""
+    return "transition" not in certain and not any(overrides(model, method) for method in WEIGHTS)
 
 
-def check_state_shape(x: Tensor, distribution: Distribution) -> None:
+def check_state_shape(x: Tree, law: Law) -> None:
     """Raise unless a given step `[B, K, *]` of a path holds one state of the model each."""
-    if x.shape[2:] != distribution.event_shape:
+    found, wanted = (map_parts(tuple, event_shapes(value)) for value in (x, law))
+    if found != wanted:
         raise ValueError(
-            f"The given path has states of shape {tuple(x.shape[2:])}, but the model's have the "
-            f"shape {tuple(distribution.event_shape)}."
+            f"The given path has states of shape {found}, but the model's have the shape {wanted}."
         )
 
 
+def with_point_masses(prior: Law, x: Tree) -> Tree:
+    """The random parts of `x`, and the point masses of `prior`."""
+    return map_parts(lambda part, given: part if isinstance(part, Tensor) else given, prior, x)
+
+
+def require_fixed_context(batch: Batch, needed_by: str) -> None:
+    """Refuse a model whose `encode` draws, for a method that builds the model again and again."""
+    if batch.model_context is not None and not _agree(
+        batch.model_context, model_context(batch.model, batch)
+    ):
+        raise ValueError(
+            f"{type(batch.model).__name__}.encode draws for itself, but {needed_by} calls it again "
+            f"and needs the same answer. Call eval() on a model with dropout."
+        )
+
+
+def require(parts: Collection[str], batch: Batch, path: dict[str, Tree], needed_by: str) -> Tensor:
+    """`examine`, for log p(x, y) `[B]` alone."""
+    return examine(parts, batch, path, needed_by).log_joint
+
+
 @torch.no_grad()
-def require(
-    parts: Collection[str], batch: Batch, path: dict[str, Tensor], needed_by: str
-) -> Tensor:
+def examine(
+    parts: Collection[str], batch: Batch, path: dict[str, Tree], needed_by: str
+) -> Examined:
     """Follow `path`, and refuse the model if one of its `parts` draws or has no density.
 
-    Returns log p(x, y) `[B]`, without the terms that are neither needed nor known.
+    A path whose point masses are not the model's is refused too.
     """
     settings = make_settings(num_particles=1, ess_threshold=0)
+    examiner = _Examiner(batch.model, parts, needed_by)
     try:
-        return _Examiner(batch.model, parts, needed_by).run(batch, settings, extra=path).log_z
+        out = examiner.run(batch, settings, extra=path)
     except NumericalError as error:
         raise NumericalError(
-            f"{error} {needed_by} needs a finite density along a path, which a state lacks if a "
-            f"part of it has no noise."
+            f"{error} {needed_by} needs a finite density along a path. Give a part of the state "
+            f"that has no noise as a tensor in a dict, and not by a scale of zero."
         ) from None
+    certain = frozenset(examiner.with_tensors - examiner.drawing)
+    if certain:
+        counts = torch.where(batch.t == 0, "initial" in certain, "transition" in certain)
+        _check_point_masses(out.records["gap"], path["x"], counts, batch.model, needed_by)
+    return Examined(out.log_z, certain)
+
+
+def _check_point_masses(
+    gap: Tree, x: Tree, counts: Tensor, model: Model, needed_by: str, name: str = ""
+) -> None:
+    if isinstance(x, dict):
+        for key in x:
+            _check_point_masses(gap[key], x[key], counts, model, needed_by, f"{name}[{key!r}]")
+        return
+    gap, slack = gap.reshape(*counts.shape, -1), gap.new_zeros(len(gap))
+    if x.is_floating_point():
+        slack = max(_ROUNDING, 4 * torch.finfo(x.dtype).eps) * x.abs().reshape(len(x), -1).amax(1)
+    wrong = counts & ~(gap <= align(slack, gap)).all(2)
+    if wrong.any():
+        sequence, step = wrong.nonzero()[0].tolist()
+        raise ValueError(
+            f"{model.written_as('prior', step == 0)}{name} is a point mass, but the path that "
+            f"{needed_by} follows is {float(gap[sequence, step].max()):.3g} away from it at step "
+            f"{step} of sequence {sequence}. It must follow from the steps before."
+        )
 
 
 class _Examiner(Filter):
     def __init__(self, model: Model, parts: Collection[str], needed_by: str) -> None:
         super().__init__(model)
         self.parts, self.needed_by = parts, needed_by
+        self.with_tensors: set[str] = set()
+        self.drawing: set[str] = set()
 
     def start(self, step: Step) -> tuple[Particles, Tensor]:
         step = self.bind(step)
@@ -82,39 +142,45 @@ class _Examiner(Filter):
         self._refuse(draws, "initial_memory", step.model.written_as("initial_memory", True))
         return self.move(past, None, step)
 
-    def move(self, past: Tree, shape: torch.Size | None, step: Step) -> tuple[Particles, Tensor]:
+    def move(self, past: Tree, shape: Any, step: Step) -> tuple[Particles, Tensor]:
         given = step.data["extra"]
-        if "y" in given:
-            step = step.changed(y=given["y"], mask=None)
+        whole = step.changed(y=given["y"], mask=None) if "y" in given else step
         x, log_prior = self._state(given["x"], past, shape, step)
         log_fit, draws = _watch(
-            lambda: model_calls.log_likelihood(model_calls.likelihood_of(x, past, step), step), step
+            lambda: model_calls.log_likelihood(model_calls.likelihood_of(x, past, step), whole),
+            step,
         )
-        self._refuse(draws, "likelihood", step.model.written_as("likelihood", False))
-        particles, draws = _watch(lambda: model_calls.remember(x, step.y, past, step), step)
+        method = step.model.written_as("likelihood", False)
+        method += "" if potential_of(step.model) is None else " or log_potential"
+        self._refuse(draws, "likelihood", method)
+        particles, draws = _watch(lambda: model_calls.remember(x, whole.y, past, step), step)
         self._refuse(draws, "update", step.model.written_as("update", False))
-        return particles, log_prior + (log_fit if "likelihood" in self.parts else 0)
+        gain = log_prior + (log_fit if "likelihood" in self.parts else 0)
+        return particles, gain.expand(step.shape)
 
-    def _state(
-        self, x: Tensor, past: Tree, shape: torch.Size | None, step: Step
-    ) -> tuple[Tensor, Tensor]:
+    def _state(self, x: Tree, past: Tree, shape: Any, step: Step) -> tuple[Tree, Tensor]:
         part = "initial" if shape is None else "transition"
         method, unknown = step.model.written_as("prior", past is None), torch.zeros(step.shape)
         unknown = unknown.to(step.t.device)
 
-        def evaluate() -> tuple[Tensor, Tensor | None]:
+        def evaluate() -> tuple[Tree, Tree, Tensor | None]:
             prior = model_calls.prior_of(past, step, shape)
             check_state_shape(x, prior)
+            if has_point_masses(prior):
+                self.with_tensors.add(part)
+            own = with_point_masses(prior, x)
             try:
                 log_prior = log_density(prior, x)
             except (NotImplementedError, TypeError) as error:
                 if part in self.parts and isinstance(error, TypeError):
                     raise
-                return x, None
-            return into_support(prior, x), log_prior
+                return own, x, None
+            return own, into_support(prior, x), log_prior
 
-        (inside, log_prior), draws = _watch(evaluate, step)
+        (own, inside, log_prior), draws = _watch(evaluate, step)
         self._refuse(draws, part, method)
+        wide = step.noise.wide
+        step.record("gap", tree_map(lambda a, b: (a.to(wide) - b.to(wide)).abs(), own, x))
         if part not in self.parts:
             if draws or log_prior is None:
                 return x, unknown
@@ -127,6 +193,8 @@ class _Examiner(Filter):
         return inside, audit(log_prior, method, step)
 
     def _refuse(self, draws: bool, part: str, method: str) -> None:
+        if draws:
+            self.drawing.add(part)
         if draws and part in self.parts:
             raise ValueError(
                 f"{method} draws for itself, so it cannot be evaluated again along a path, which "
@@ -146,8 +214,12 @@ def _watch(evaluate: Callable[[], Tree], step: Step) -> tuple[Tree, bool]:
     if int(step.t) >= _STEPS_CALLED_TWICE:
         return value, False
     # Other generators, such as NumPy's, show only in the answers.
-    pairs = zip(leaves(value), leaves(evaluate()), strict=True)
-    return value, not all(torch.allclose(a, b, atol=0, equal_nan=True) for a, b in pairs)
+    return value, not _agree(value, evaluate())
+
+
+def _agree(one: Tree, other: Tree) -> bool:
+    pairs = zip(leaves(one), leaves(other), strict=True)
+    return all(torch.allclose(a, b, atol=0, equal_nan=True) for a, b in pairs)
 
 
 def _is_seeded(evaluate: Callable[[], Tree]) -> bool:

@@ -110,7 +110,10 @@ def _statistics(draws: Tensor) -> dict[str, Any]:
     return {name: column.numpy() for name, column in columns.items()}
 
 
-def _states(trajectories: Tensor, problem: Problem) -> pd.DataFrame:
+def _states(trajectories: Tensor | dict[str, Any], problem: Problem) -> pd.DataFrame:
+    if isinstance(trajectories, dict):
+        parts = {name: _states(part, problem) for name, part in trajectories.items()}
+        return pd.concat(t.assign(state=f"{n}." + t["state"].astype(str)) for n, t in parts.items())
     steps = torch.arange(trajectories.shape[2]).numpy()
     times = steps if problem.series.times is None else problem.series.times[0]
     rows = [times, range(trajectories[0, 0, 0].numel())]

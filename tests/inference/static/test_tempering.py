@@ -73,16 +73,31 @@ def test_a_posterior_a_million_times_narrower_than_its_prior():
     assert_evidence(out, prior.log_prob(centre).sum())
 
 
-def test_far_modes_of_different_widths_keep_their_shares():
-    # When hot, a mode's share goes with its area. Runs lose one that expects only a few particles.
-    centres, widths = torch.tensor([[-6.0, 5.0], [7.0, -4.0]]), torch.tensor([[0.15], [0.5]])
+def far_modes(narrow):
+    """A prior, a log likelihood with a narrow mode and a wide one, and their shares of Z."""
+    centres, widths = torch.tensor([[-6.0, 5.0], [7.0, -4.0]]), torch.tensor([[narrow], [0.5]])
     shares = torch.tensor([0.3, 0.7])
     modes = td.Independent(td.Normal(centres, widths), 1)
     mixture = td.MixtureSameFamily(td.Categorical(shares), modes)
     masses = shares * td.Normal(0.0, (64 + widths**2).sqrt()).log_prob(centres).sum(1).exp()
-    out = run(td.Normal(torch.zeros(2), 8.0), mixture.log_prob, 300, 20)
+    return td.Normal(torch.zeros(2), 8.0), mixture.log_prob, masses
+
+
+def test_far_modes_of_different_widths_keep_their_shares():
+    # When hot, a mode's share goes with its area. Runs lose one that expects only a few particles.
+    prior, log_likelihood, masses = far_modes(0.15)
+    out = run(prior, log_likelihood, 300, 20)
     assert_evidence(out, masses.sum().log())
     assert_mean((out.particles[:, 0] < 0).float().reshape(20, -1).mean(1), masses[0] / masses.sum())
+
+
+def test_a_mode_that_most_runs_lose_is_right_when_pooled_or_warned_of(recwarn):
+    prior, log_likelihood, masses = far_modes(0.05)
+    out = run(prior, log_likelihood, 200, 64)
+    if not any("mode may be missed" in str(warning.message) for warning in recwarn):
+        assert_evidence(out, masses.sum().log())
+        shares = 64 * (out.log_weights.exp() * (out.particles[:, 0] < 0)).reshape(64, -1).sum(1)
+        assert_mean(shares, masses[0] / masses.sum())
 
 
 def log_integral(density, lower, upper):

@@ -59,7 +59,7 @@ class Filter(FeynmanKac):
         return particles.x
 
     def may_change_type(self, particles: Particles) -> bool:
-        x = getattr(particles, "x", None)
+        x = self.view(particles)
         return isinstance(x, dict) and not all(leaf.is_floating_point() for leaf in leaves(x))
 
     def move(self, past: Tree, shape: Any, step: Step) -> tuple[Particles, Tensor]:

@@ -8,11 +8,13 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 
 import torch
 from torch import Tensor
 
 from torchsmc.blocks import needs
+from torchsmc.core.base.tree import Tree, tree_map
 from torchsmc.core.distributions.densities import log_mean_exp
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.layer import SMC
@@ -87,12 +89,13 @@ def sandwich(lower: Tensor, upper: Tensor) -> Sandwich:
 @torch.no_grad()
 def bread(
     smc: SMC,
-    x: Tensor,
-    y: Tensor,
+    x: Tree,
+    y: Tree,
     *,
     lengths: Tensor | None = None,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
 ) -> Sandwich:
     """Bound the mean log Z of simulated sequences from both sides (BREAD).
 
@@ -109,7 +112,7 @@ def bread(
         >>> bool(torchsmc.inference.bread(smc, x, y).gap.value < 1)
         True
     """
-    batch = batch_for(smc, y, lengths, inputs, mask)
+    batch = batch_for(smc, y, lengths, inputs, mask, static)
     _warn_of_other_resampler(smc)
     sampler = PathSampler("bread", smc, batch)
     return sandwich(sampler.log_z(), sampler.log_z(possible_path(x, "x", sampler)))
@@ -118,13 +121,14 @@ def bread(
 @torch.no_grad()
 def smc_log_density(
     smc: SMC,
-    x: Tensor,
-    y: Tensor,
+    x: Tree,
+    y: Tree,
     *,
     num_runs: int = 128,
     lengths: Tensor | None = None,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
 ) -> Estimate:
     """log q(x) `[B]`: the log density with which the layer draws the paths `x [B, T, *state]`.
 
@@ -139,7 +143,7 @@ def smc_log_density(
         >>> torchsmc.inference.smc_log_density(smc, *smc.model.simulate(3, 5)).value.shape
         torch.Size([3])
     """
-    batch = batch_for(smc, y, lengths, inputs, mask)
+    batch = batch_for(smc, y, lengths, inputs, mask, static)
     _warn_of_other_resampler(smc)
     path = whole_path(x, "x", batch)
     with torch.random.fork_rng(devices=[]):
@@ -154,12 +158,13 @@ def smc_log_density(
 def aide(
     smc: SMC,
     gold: SMC,
-    y: Tensor,
+    y: Tree,
     *,
     num_runs: int = 256,
     num_meta_runs: int = 1,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
     progress: bool = True,
 ) -> Estimate:
     """Bound the symmetric KL divergence between the paths of two layers from above (AIDE).
@@ -172,7 +177,7 @@ def aide(
 
     Args:
         smc, gold: The layer under test, and one that is trusted, usually with many particles.
-        y: One sequence `[T, *observation]`; `inputs` and `mask` have no batch axis either.
+        y: One sequence `[T, *observation]`. `inputs`, `mask` and `static` have no batch axis.
         num_runs: Paths drawn from each layer. More give a smaller standard error.
         num_meta_runs: Sweeps in each estimate of a density. More give a tighter bound.
 
@@ -184,15 +189,18 @@ def aide(
         True
     """
     num_meta_runs = positive_int(num_meta_runs, "num_meta_runs")
-    y, inputs, mask = copies_of_sequence(positive_int(num_runs, "num_runs"), y, inputs, mask)
-    sides = [(layer, batch_for(layer, y, None, inputs, mask)) for layer in (smc, gold)]
+    y, inputs, mask, static = copies_of_sequence(
+        positive_int(num_runs, "num_runs"), y, inputs, mask, static
+    )
+    sides = [(layer, batch_for(layer, y, None, inputs, mask, static)) for layer in (smc, gold)]
     for layer, _ in sides:
         _warn_of_other_resampler(layer)
-    cost = max(smc.num_particles, gold.num_particles) * y.shape[1]
+    times = sides[0][1].t
+    cost = max(smc.num_particles, gold.num_particles) * times.shape[1]
 
     def groups() -> Iterator[Reached[Tensor]]:
         terms: list[Tensor] = []
-        for runs in _chunks(torch.arange(num_runs, device=y.device), cost):
+        for runs in _chunks(torch.arange(num_runs, device=times.device), cost):
             one, other = ((layer, select_sequences(batch, runs)) for layer, batch in sides)
             there = _log_ratio(one, other, num_meta_runs)
             terms.append(there + _log_ratio(other, one, num_meta_runs))
@@ -230,12 +238,12 @@ def _log_densities(
     smc: SMC, batch: Batch, path: Path, log_joint: Tensor, count: int, *known: Tensor
 ) -> Tensor:
     """`log_joint` − log Ẑ `[runs, B]` for `count` conditional sweeps, and for `known` log Ẑ."""
-    size = len(batch.y)
+    size = len(batch.t)
     log_z = list(known)
-    sequences = torch.arange(size, device=batch.y.device).repeat(count)
-    for index in _chunks(sequences, smc.num_particles + batch.y.shape[1]):
+    sequences = torch.arange(size, device=batch.t.device).repeat(count)
+    for index in _chunks(sequences, smc.num_particles + batch.t.shape[1]):
         sampler = PathSampler("smc_log_density", smc, select_sequences(batch, index))
-        log_z.append(sampler.log_z({name: part[index] for name, part in path.items()}))
+        log_z.append(sampler.log_z(tree_map(itemgetter(index), path)))
     return (log_joint - torch.cat(log_z).reshape(-1, size)).where(log_joint > -math.inf, -math.inf)
 
 

@@ -12,11 +12,12 @@ class CrankNicolsonNoise(NoiseSource):
     """Noise u′ = ρ u + √(1 − ρ²) ε near the `current` u, which leaves N(0, I) invariant.
 
     Uniform numbers are Φ(u′). `normals` collects u′ by slot, as tensors `[C, steps, *]`.
+    `t [C, T]` is that of the batch.
     """
 
-    def __init__(self, y: Tensor, current: dict[str, Tensor] | None, correlation: float) -> None:
-        super().__init__(y.shape[1], y.device)
-        self.num_chains, self.current, self.correlation = len(y), current, correlation
+    def __init__(self, t: Tensor, current: dict[str, Tensor] | None, correlation: float) -> None:
+        super().__init__(t.shape[1], t.device)
+        self.num_chains, self.current, self.correlation = len(t), current, correlation
         self.normals: dict[str, Tensor] = {}
 
     def draw(self, slot: Slot, start: int, stop: int) -> Tensor:

@@ -1,18 +1,19 @@
 """Whole paths of a model: drawing one from a sweep, and the density of given ones."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
-from torchsmc.blocks.needs import check_state_shape
+from torchsmc.blocks.needs import check_state_shape, with_point_masses
+from torchsmc.core.base.noise import fresh_noise
 from torchsmc.core.base.precision import at_least_single, widen
-from torchsmc.core.base.tree import Tree, align, tree_map
+from torchsmc.core.base.tree import Tree, align, leaves, tree_map
 from torchsmc.core.distributions.densities import into_support, log_density
+from torchsmc.core.distributions.laws import Law, map_parts
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch, make_batch
 from torchsmc.core.filtering.filter import Filter
@@ -23,12 +24,13 @@ from torchsmc.core.interface.result import Result
 from torchsmc.core.interface.state import State
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.checks import audit
+from torchsmc.core.stepping.schedule import Schedule
 from torchsmc.core.stepping.settings import make_settings
 from torchsmc.core.sweeping.sweep import Sweep
 
 # The states `[B, T, *]` under "x". Where a model's memory takes in draws of the missing
 # observations, those are latent too, and the completed observations stand under "y".
-Path: TypeAlias = dict[str, Tensor]
+Path: TypeAlias = dict[str, Tree]
 
 
 def imputes(batch: Batch) -> bool:
@@ -44,32 +46,46 @@ def forward_sweep(
 
 
 def batch_for(
-    smc: SMC, y: Tensor, lengths: Tensor | None, inputs: Tensor | None, mask: Tensor | None
+    smc: SMC, y: Tree, lengths: Tensor | None, inputs: Tree, mask: Tree, static: Tree
 ) -> Batch:
     """The checked arguments of a method that takes a layer and a batch of sequences."""
     if not isinstance(smc, SMC):
         raise TypeError(
             f"Expected a layer, torchsmc.SMC(model, num_particles=...), not a {type(smc).__name__}."
         )
-    return make_batch(smc.model, y, lengths=lengths, inputs=inputs, mask=mask)
+    return make_batch(smc.model, y, lengths=lengths, inputs=inputs, mask=mask, static=static)
 
 
 def copies_of_sequence(
-    count: int, y: Tensor, inputs: Tensor | None, mask: Tensor | None
-) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    """`y`, `inputs` and `mask` of one sequence, each `[T, *]`, as a batch of `count` copies."""
-    for name, value in {"y": y, "inputs": inputs, "mask": mask}.items():
-        if (name == "y" or value is not None) and not (isinstance(value, Tensor) and value.dim()):
+    count: int, y: Tree, inputs: Tree, mask: Tree, static: Tree
+) -> tuple[Tree, Tree, Tree, Tree]:
+    """The arguments for one sequence, which have no batch axis, as a batch of `count` copies."""
+
+    def copies(name: str, value: Any) -> Tree:
+        if isinstance(value, Mapping):
+            return {key: copies(name, part) for key, part in value.items()}
+        if value is None and name != "y":
+            return None
+        if not isinstance(value, Tensor) or not (value.dim() or name == "static"):
             found = "a scalar" if isinstance(value, Tensor) else f"a {type(value).__name__}"
-            raise TypeError(f"{name} must be a tensor [T, ...] for one sequence, not {found}.")
-    return tree_map(lambda leaf: leaf.expand(count, *leaf.shape), (y, inputs, mask))
+            shape = "" if name == "static" else " [T, ...]"
+            raise TypeError(f"{name} must be a tensor{shape} for one sequence, not {found}.")
+        return value.expand(count, *value.shape)
+
+    return copies("y", y), copies("inputs", inputs), copies("mask", mask), copies("static", static)
 
 
 def select_sequences(batch: Batch, index: Tensor) -> Batch:
     """The batch of the sequences at `index`, which may repeat."""
-    names = "y", "mask", "inputs", "lengths", "t"
-    fields = {name: getattr(batch, name) for name in names}
+    fields = {name: v for name, v in vars(batch).items() if name not in ("model", "dtype")}
     return replace(batch, **tree_map(lambda leaf: leaf[index], fields))
+
+
+def step_at(targets: Filter, schedule: Schedule, t: int, size: int, dtype: torch.dtype) -> Step:
+    """Step `t` as `size` particles of a sweep see it, for use outside the sweep."""
+    row, shape = schedule.row(t), (len(schedule.lengths), size)
+    noise = fresh_noise(dtype, row.t.device)
+    return targets.bind(Step(t=row.t, shape=shape, dtype=dtype, noise=noise, data=row.data))
 
 
 def choose_index(log_weights: Tensor, uniform: Tensor) -> Tensor:
@@ -90,25 +106,29 @@ def draw_path(out: Result) -> Path:
     return tree_map(lambda cloud: cloud.take_along_dim(align(lineage, cloud), 2)[:, :, 0], clouds)
 
 
-def checked_path(x: Tensor, name: str, batch: Batch) -> Path:
+def checked_path(x: Tree, name: str, batch: Batch) -> Path:
     """A user's states `[B, T, *state]` as a path, with zeros in its padding."""
-    if not isinstance(x, Tensor) or x.shape[:2] != batch.y.shape[:2]:
-        found = tuple(x.shape) if isinstance(x, Tensor) else f"a {type(x).__name__}"
-        raise ValueError(
-            f"{name} must be a tensor [B, T, *state] with [B, T] = {tuple(batch.y.shape[:2])}, "
-            f"not {found}."
-        )
-    x = x.detach().masked_fill(~align(batch.valid, x), 0)
-    if not x.isfinite().all():
-        sequence, step = (~x.isfinite()).nonzero()[0, :2].tolist()
-        raise ValueError(f"{name} is not finite at step {step} of sequence {sequence}.")
-    return {"x": x.to(batch.dtype) if x.is_floating_point() else x}
+
+    def checked(part: Any) -> Tensor:
+        if not isinstance(part, Tensor) or part.shape[:2] != batch.t.shape:
+            found = tuple(part.shape) if isinstance(part, Tensor) else f"a {type(part).__name__}"
+            raise ValueError(
+                f"{name} must be a tensor [B, T, *state] with [B, T] = {tuple(batch.t.shape)}, "
+                f"or a dict of them, not {found}."
+            )
+        part = part.detach().masked_fill(~align(batch.valid, part), 0)
+        if not part.isfinite().all():
+            sequence, step = (~part.isfinite()).nonzero()[0, :2].tolist()
+            raise ValueError(f"{name} is not finite at step {step} of sequence {sequence}.")
+        return part.to(batch.dtype) if part.is_floating_point() else part
+
+    return {"x": map_parts(checked, x)}
 
 
 class PathFilter(Filter):
     """A filter whose history is enough for `draw_path`."""
 
-    def absorb(self, x: Tensor, likelihood: Distribution, past: Tree, step: Step) -> Particles:
+    def absorb(self, x: Tree, likelihood: Law, past: Tree, step: Step) -> Particles:
         y = step.y
         if step.mask is not None and self.model.reads_observations:
             y = self.complete(likelihood, step)
@@ -116,31 +136,70 @@ class PathFilter(Filter):
                 step.record("y", y)
         return model_calls.remember(x, y, past, step)
 
-    def complete(self, likelihood: Distribution, step: Step) -> Tensor:
+    def complete(self, likelihood: Law, step: Step) -> Tree:
         """The observation `[B, N, *]`, with draws in place of what is missing."""
         return model_calls.complete(likelihood, step)
 
 
 class GivenPaths(Filter):
-    """Weighs S given paths, each of which an equal share of the particles follows."""
+    """Weighs S given paths, each of which an equal share of the particles follows.
 
-    def propose(self, prior: Distribution, past: Tree, step: Step) -> tuple[Tensor, Tensor]:
-        x = self._spread("x", step)
+    Only their random parts count: each particle's point masses follow from its own past.
+    """
+
+    def move(self, past: Tree, shape: Any, step: Step) -> tuple[Particles, Tensor]:
+        x, whole = _given(step)
+        prior = model_calls.prior_of(past, step, shape)
         check_state_shape(x, prior)
-        log_prior = log_density(prior, x)
         method = self.model.written_as("prior", past is None)
-        return into_support(prior, x), audit(log_prior, method, step)
+        log_prior = audit(log_density(prior, x), method, step)
+        x = into_support(prior, with_point_masses(prior, x))
+        # A potential sees the gaps, as it does in the filter.
+        log_fit = model_calls.log_likelihood(model_calls.likelihood_of(x, past, step), whole)
+        return model_calls.remember(x, whole.y, past, step), log_prior + log_fit
 
-    def bind(self, step: Step) -> Step:
-        step = super().bind(step)
-        if "y" not in step.data["extra"]:
-            return step
-        return step.changed(y=self._spread("y", step), mask=None)
 
-    def _spread(self, part: str, step: Step) -> Tensor:
-        given = step.data["extra"][part].transpose(1, 2)
-        share = step.shape[1] // given.shape[1]
-        return given.expand(-1, -1, share, *given.shape[3:]).flatten(1, 2)
+class _Recomputing(Filter):
+    def __init__(self, certain: Collection[str], *parts: Any) -> None:
+        super().__init__(*parts)
+        self.first, self.later = "initial" in certain, "transition" in certain
+
+    def move(self, past: Tree, shape: Any, step: Step) -> tuple[Particles, Tensor]:
+        x, whole = _given(step)
+        if self.first if shape is None else self.later:
+            x = with_point_masses(model_calls.prior_of(past, step, shape), x)
+        gain = step.t.new_zeros(step.shape, dtype=step.dtype)
+        return model_calls.remember(x, whole.y, past, step), gain
+
+
+def _given(step: Step) -> tuple[Tree, Step]:
+    """Each particle's given state, and the step with any completed observation of its path."""
+
+    def spread(leaf: Tensor) -> Tensor:
+        given = leaf.transpose(1, 2)
+        return given.expand(-1, -1, step.shape[1] // given.shape[1], *given.shape[3:]).flatten(1, 2)
+
+    paths = tree_map(spread, step.data["extra"])
+    return paths["x"], step.changed(y=paths["y"], mask=None) if "y" in paths else step
+
+
+def recomputed(batch: Batch, paths: Path, certain: Collection[str]) -> Path:
+    """`paths [B, T, S, *]`, with the point masses of the `certain` methods computed forwards."""
+    if not certain:
+        return paths
+    settings = make_settings(num_particles=leaves(paths)[0].shape[2], ess_threshold=0)
+    sweep = _Recomputing(certain, batch.model).lay_out(batch, settings, extra=paths)
+    stop = len(sweep.schedule) if "transition" in certain else 1
+    history = sweep.window(0, stop, None).run(history=True).history
+    assert history is not None
+    x = tree_map(lambda new, old: torch.cat([new, old[:, stop:]], 1), history.particles, paths["x"])
+    return paths | {"x": x}
+
+
+def recomputed_one(batch: Batch, path: Path, certain: Collection[str]) -> Path:
+    """The same for one path `[B, T, *]` of each sequence."""
+    paths = recomputed(batch, tree_map(lambda part: part.unsqueeze(2), path), certain)
+    return tree_map(lambda part: part.squeeze(2), paths)
 
 
 class PathDensity:
@@ -161,8 +220,10 @@ class PathDensity:
 
     def log_future(self, particles: Particles, t: int) -> Tensor:
         """log p(xₜ:T, yₜ:T | past) `[B, K]` up to a constant, for K pasts that end before `t`."""
-        sweep, shape = self.sweep, particles.x.shape[:2]
-        equal = particles.x.new_full(shape, -math.log(shape[1]), dtype=at_least_single(sweep.dtype))
+        sweep, shape = self.sweep, leaves(particles.x)[0].shape[:2]
+        equal = sweep.schedule.lengths.new_full(
+            shape, -math.log(shape[1]), dtype=at_least_single(sweep.dtype)
+        )
         state = State(
             particles._replace(log_twist=None), equal, sweep.schedule.lengths.clamp(max=t)
         )

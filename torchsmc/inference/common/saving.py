@@ -4,7 +4,7 @@ import hashlib
 import math
 import os
 import pickle
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -16,12 +16,15 @@ from torchsmc.core.base.tree import Tree, leaves
 FilePath: TypeAlias = str | os.PathLike[str]
 
 FORMAT = "torchsmc.inference"
-VERSION = 1
+VERSION = 2
 
 
 def save_state(path: FilePath, identity: Mapping[str, Any], content: Mapping[str, Any]) -> None:
     """Store `content`, made of tensors, numbers and text, with the `identity` of its call."""
-    saved = {"format": FORMAT, "version": VERSION, "identity": dict(identity), **content}
+    # A file that has neither named parts nor `static` stays readable by the first release.
+    has_parts = any(isinstance(draws, dict) for draws in content.get("draws", {}).values())
+    version = 2 if has_parts or identity.get("static") else 1
+    saved = {"format": FORMAT, "version": version, "identity": dict(identity), **content}
     save_atomically(Path(path).expanduser(), saved)
 
 
@@ -69,3 +72,17 @@ def fingerprint(tensors: Tree) -> str:
         flat = leaf.detach().cpu().flatten().clone(memory_format=torch.contiguous_format)
         digest.update(flat.view(torch.uint8).numpy().tobytes())
     return digest.hexdigest()[:16]
+
+
+def data_identity(data: Sequence[Tree], static: Tree) -> dict[str, str | None]:
+    """Digests of a call's data, which cover the names of their parts but not their order."""
+
+    def ordered(tree: Tree) -> Tree:
+        if not isinstance(tree, dict):
+            return tree
+        return [(torch.tensor(list(repr(k).encode())), ordered(tree[k])) for k in sorted(tree)]
+
+    return {
+        "data": fingerprint([ordered(tree) for tree in data]),
+        "static": None if static is None else fingerprint(ordered(static)),
+    }

@@ -17,7 +17,7 @@ class SortedFilter(Filter):
 
     def choose_ancestors(self, resampler: Resampler, log_weights: Tensor, step: Step) -> Tensor:
         particles = step.previous.particles
-        parts = leaves(particles.past) or [particles.x]
+        parts = leaves(particles.past) or leaves(particles.x)
         points = torch.cat([p.reshape(*step.shape, -1).to(log_weights.dtype) for p in parts], 2)
         order = hilbert_order(points[..., :_MOST_COORDINATES])
         return order.gather(1, resampler(log_weights.gather(1, order), step.noise))

@@ -27,7 +27,7 @@ from torchsmc.inference.mcmc.path_chains import layer_identity, warn_if_stuck
 
 def ipmcmc(
     smc: SMC,
-    y: Tensor,
+    y: Tree,
     *,
     num_nodes: int,
     num_samples: int,
@@ -35,8 +35,9 @@ def ipmcmc(
     ancestor_sampling: bool = False,
     num_warmup: int = 50,
     thin: int = 1,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
     checkpoint: FilePath | None = None,
     distributed: bool = True,
     timeout: float = 120.0,
@@ -71,15 +72,15 @@ def ipmcmc(
         num_conditional = max(num_nodes // 2, 1)
     if positive_int(num_conditional, "num_conditional") > num_nodes:
         raise ValueError(f"num_conditional = {num_conditional} exceeds num_nodes = {num_nodes}.")
-    y, inputs, mask = copies_of_sequence(num_nodes, y, inputs, mask)
-    batch = batch_for(smc, y, None, inputs, mask)
-    ranks = Ranks(num_nodes, y.device, distributed=distributed, timeout=timeout)
+    y, inputs, mask, static = copies_of_sequence(num_nodes, y, inputs, mask, static)
+    batch = batch_for(smc, y, None, inputs, mask, static)
+    ranks = Ranks(num_nodes, batch.t.device, distributed=distributed, timeout=timeout)
     transition = _Interacting(smc, batch, ranks, int(num_conditional), ancestor_sampling)
     resumes = checkpoint is not None and Path(checkpoint).expanduser().exists()
     call = transition.identity, replace(plan, progress=False), ancestor_sampling, resumes
     with ranks.together(call):
         chains = run_chains(transition, replace(plan, progress=progress and not ranks.rank))
-    return warn_if_stuck(chains)
+    return warn_if_stuck(chains, smc, batch)
 
 
 def choose_nodes(log_z: Tensor, nodes: Tensor, uniform: Tensor) -> Tensor:
@@ -101,7 +102,7 @@ class _Interacting(Transition):
     def __init__(
         self, smc: SMC, batch: Batch, ranks: Ranks, num_conditional: int, ancestor_sampling: bool
     ) -> None:
-        self.ranks, self.num_conditional, self.device = ranks, num_conditional, batch.y.device
+        self.ranks, self.num_conditional, self.device = ranks, num_conditional, batch.t.device
         self.is_shared, self.writes = ranks.size > 1, ranks.rank == 0
         self.own = torch.arange(ranks.count, device=self.device)[ranks.own]
         own_batch = select_sequences(batch, self.own)
@@ -122,8 +123,8 @@ class _Interacting(Transition):
         nodes = choose_nodes(self.ranks.gather(log_z), state["nodes"], uniform)
         return {"paths": tree_map(self._among_all, paths), "nodes": nodes}
 
-    def draw(self, state: ChainState) -> dict[str, Tensor]:
-        return {"samples": state["paths"]["x"][state["nodes"]]}
+    def draw(self, state: ChainState) -> dict[str, Tree]:
+        return {"samples": tree_map(lambda leaf: leaf[state["nodes"]], state["paths"]["x"])}
 
     def pool(self, parts: Tree) -> Tree:
         return tree_map(self.ranks.overlay, parts)

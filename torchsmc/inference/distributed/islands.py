@@ -70,23 +70,24 @@ class IslandResult:
     island_log_weights: Tensor
     island_ess: Tensor
     resampled: Tensor
-    particles: Tensor
+    particles: Tree
     log_weights: Tensor
-    trajectories: Tensor | None
+    trajectories: Tree
     bytes_sent: int
     interrupted: bool
     _ranks: Ranks | None = field(default=None, repr=False)  # None if all islands are here
 
-    def mean(self, function: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+    def mean(self, function: Callable[[Tree], Tree] | None = None) -> Tree:
         """`[B, *]`: the estimate of E[function(x_T) | y], by default of the last state itself.
 
         `function` maps particles `[B, n, *state]` to `[B, n, *]`.
         """
         values = self.particles if function is None else function(self.particles)
-        weights = self._global_log_weights().exp()
-        if self._ranks is None:
-            return weighted_sum(values, weights)
-        return self._ranks.gather(weighted_sum(*map(self._by_island, (values, weights)))).sum(0)
+        weights, ranks = self._global_log_weights().exp(), self._ranks
+        if ranks is None:
+            return tree_map(lambda leaf: weighted_sum(leaf, weights), values)
+        values, weights = tree_map(self._by_island, (values, weights))
+        return tree_map(lambda leaf: ranks.gather(weighted_sum(leaf, weights)).sum(0), values)
 
     def gather(self) -> "IslandResult":
         """The same result with the particles of all ranks, which this sends to all ranks."""
@@ -113,14 +114,15 @@ class IslandResult:
 @torch.no_grad()
 def island_filter(
     smc: SMC,
-    y: Tensor,
+    y: Tree,
     *,
     num_islands: int,
     island_threshold: float = 0.5,
     steps_a_round: int = 1,
     lengths: Tensor | None = None,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
     history: bool = False,
     distributed: bool = True,
     timeout: float = 120.0,
@@ -135,7 +137,7 @@ def island_filter(
 
     Args:
         smc: Gives each island its N particles, proposal, twist and settings.
-        y: `[B, T, *observation]`, with `lengths`, `inputs` and `mask` as for the layer.
+        y: `[B, T, *observation]`, with `lengths`, `inputs`, `mask` and `static` as for the layer.
         num_islands: M, over all ranks.
         island_threshold: Islands resample when their ESS falls under this fraction of M.
         steps_a_round: The steps between two looks at the islands' weights.
@@ -153,10 +155,10 @@ def island_filter(
     outer = make_settings(
         num_particles=positive_int(num_islands, "num_islands"), ess_threshold=island_threshold
     )
-    checked = batch_for(smc, y, lengths, inputs, mask)
+    checked = batch_for(smc, y, lengths, inputs, mask, static)
     num_rounds = (checked.lengths - 1) // positive_int(steps_a_round, "steps_a_round") + 1
     schedule = make_schedule(None, num_rounds, int(num_rounds.max()))
-    ranks = Ranks(num_islands, y.device, distributed=distributed, timeout=timeout)
+    ranks = Ranks(num_islands, checked.t.device, distributed=distributed, timeout=timeout)
     call = layer_identity("islands", smc, checked), outer, steps_a_round, history
 
     rounds: list[tuple[Tensor, Tensor, Tensor]] = []
@@ -181,15 +183,16 @@ def island_filter(
     (out, own), count = last.value, last.done
     gains, ess, resampled = (torch.cat(column, 1) for column in zip(*rounds[:count], strict=True))
     weights = out.log_weights.T[ranks.own, :, None] + islands.by_island(own.last.log_weights)
-    paths = own.trajectories(y.shape[1]) if history else None
+    paths = own.trajectories(checked.t.shape[1]) if history else None
+    particles, paths = tree_map(lambda x: merge(islands.by_island(x)), (own.last.particles, paths))
     return IslandResult(
         log_z=gains.sum(1),
         island_log_weights=out.log_weights,
         island_ess=ess,
         resampled=resampled,
-        particles=merge(islands.by_island(own.last.particles)),
+        particles=particles,
         log_weights=normalize(merge(weights))[0],
-        trajectories=None if paths is None else merge(islands.by_island(paths)),
+        trajectories=paths,
         bytes_sent=ranks.bytes_sent,
         interrupted=interrupted,
         _ranks=ranks if ranks.size > 1 else None,
@@ -198,12 +201,13 @@ def island_filter(
 
 def independent_samplers(
     smc: SMC,
-    y: Tensor,
+    y: Tree,
     *,
     num_samplers: int,
     lengths: Tensor | None = None,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
     history: bool = False,
     distributed: bool = True,
     timeout: float = 120.0,
@@ -232,6 +236,7 @@ def independent_samplers(
         lengths=lengths,
         inputs=inputs,
         mask=mask,
+        static=static,
         history=history,
         distributed=distributed,
         timeout=timeout,
@@ -245,17 +250,19 @@ class _Own(NamedTuple):
     """This rank's islands, on the batch axis of one filter."""
 
     last: Result
-    pieces: tuple[tuple[Tensor, Tensor], ...]  # of the history: particles and ancestors
+    pieces: tuple[tuple[Tree, Tensor], ...]  # of the history: particles and ancestors
 
-    def joined(self) -> tuple[tuple[Tensor, Tensor], ...]:
+    def joined(self) -> tuple[tuple[Tree, Tensor], ...]:
         return (tree_map(lambda *parts: torch.cat(parts, 1), *self.pieces),) if self.pieces else ()
 
-    def trajectories(self, num_steps: int) -> Tensor:
+    def trajectories(self, num_steps: int) -> Tree:
         ((particles, ancestors),) = self.joined()
         history = History(particles, self.last.log_weights, ancestors)
         paths = replace(self.last, history=history).trajectories()
-        padding = paths.new_zeros(*paths.shape[:2], num_steps - paths.shape[2], *paths.shape[3:])
-        return torch.cat([paths, padding], 2)
+        rest = num_steps - ancestors.shape[1]
+        return tree_map(
+            lambda x: torch.cat([x, x.new_zeros(*x.shape[:2], rest, *x.shape[3:])], 2), paths
+        )
 
 
 class _Islands(FeynmanKac):
@@ -269,7 +276,7 @@ class _Islands(FeynmanKac):
     ) -> None:
         super().__init__()
         self.ranks, self.steps_a_round, self.history = ranks, steps_a_round, history
-        sequences = torch.arange(len(batch.y), device=batch.y.device)
+        sequences = torch.arange(len(batch.t), device=batch.t.device)
         with ranks.apart():
             self.inner = forward_sweep(
                 smc, select_sequences(batch, sequences.repeat(ranks.num_own))

@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchsmc.core.base.tree import choose
+from torchsmc.core.base.tree import Tree, choose
 from torchsmc.core.filtering.batch import Batch, make_batch
 from torchsmc.core.filtering.layer import SMC, lay_out
 from torchsmc.core.filtering.model import SequenceModel
@@ -53,12 +53,13 @@ class IteratedAuxiliary:
 @torch.no_grad()
 def iterated_auxiliary_smc(
     model: SequenceModel,
-    y: Tensor,
+    y: Tree,
     *,
     num_particles: int,
     lengths: Tensor | None = None,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
     diagonal: bool = False,
     window: int = 5,
     tolerance: float = 0.5,
@@ -96,7 +97,7 @@ def iterated_auxiliary_smc(
     """
     smc = SMC(model, num_particles=num_particles, resampler=resampler, ess_threshold=ess_threshold)
     rule = StoppingRule(window, tolerance, num_particles, max_particles)
-    batch = make_batch(model, y, lengths=lengths, inputs=inputs, mask=mask)
+    batch = make_batch(model, y, lengths=lengths, inputs=inputs, mask=mask, static=static)
     sweep = partial(lay_out, smc, batch, FittingFilter)
 
     def iterations() -> Iterator[Reached[Tensor]]:

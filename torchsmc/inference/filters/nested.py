@@ -10,15 +10,17 @@ from torch import Tensor
 from torch.distributions import Categorical, Distribution, MultivariateNormal
 
 from torchsmc.blocks.copies import copied, merge, split
-from torchsmc.core.base.tree import Tree, take
+from torchsmc.core.base.tree import Tree, take, tree_map
 from torchsmc.core.distributions.densities import into_support, log_density
 from torchsmc.core.distributions.gaussian import ObservedGaussian, times
+from torchsmc.core.distributions.laws import Law, map_parts, random_parts
 from torchsmc.core.distributions.parameters import unexpand
 from torchsmc.core.distributions.sampling import draw
 from torchsmc.core.distributions.support import unwrap
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.layer import SMC
+from torchsmc.core.filtering.potential import LogPotential
 from torchsmc.core.interface.result import Result
 from torchsmc.core.interface.step import Step
 from torchsmc.core.interface.targets import FeynmanKac
@@ -36,12 +38,13 @@ _HANDICAP = 10.0  # nats under the entry's worst possible draw
 @torch.no_grad()
 def nested_smc(
     smc: SMC,
-    y: Tensor,
+    y: Tree,
     *,
     num_inner_particles: int,
     lengths: Tensor | None = None,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
     history: bool = False,
     progress: bool = True,
 ) -> Result:
@@ -53,8 +56,8 @@ def nested_smc(
         Πₖ (1/M) Σⱼ wₖʲ,    an unbiased estimate of p(yₜ | x₁:ₜ₋₁),
 
     so Ẑ is unbiased for any M. Entries are drawn from the layer's proposal, or else the model's
-    prior, which must be `Independent` or `MultivariateNormal`. The likelihood may be anything,
-    but guides the inner sampler only if it is of those two kinds as well.
+    prior, which must be `Independent` or `MultivariateNormal` in each random part. The likelihood
+    may be anything, but guides the inner sampler only if it is of those two kinds as well.
 
     Entries that do not interact are detected and sampled all at once, at a cost of N·M·D a step.
     Otherwise the model is called once for each entry. The other arguments and the result are
@@ -67,7 +70,7 @@ def nested_smc(
         >>> nested_smc(smc, y, num_inner_particles=16).particles.shape
         torch.Size([1, 8, 20])
     """
-    batch = batch_for(smc, y, lengths, inputs, mask)
+    batch = batch_for(smc, y, lengths, inputs, mask, static)
     kind = partial(_NestedFilter, positive_int(num_inner_particles, "num_inner_particles"))
     nested = forward_sweep(smc, batch, kind, compiled=False)
     return run_with_pauses("nested_smc", nested, every=1, history=history, shown=progress)
@@ -78,13 +81,15 @@ class _NestedFilter(Filter):
         super().__init__(*parts)
         self.num_inner = num_inner
 
-    def propose(self, prior: Distribution, past: Tree, step: Step) -> tuple[Tensor, Tensor]:
+    def propose(self, prior: Law, past: Tree, step: Step) -> tuple[Tree, Tensor]:
+        if not any(random_parts(prior)):
+            return super().propose(prior, past, step)
         # Both are made once, so a prior or a proposal that draws for itself stays one law.
         parts = prior, self.proposal_of(prior, past, step), past, step
         single, many = _Entries(*parts, 1), _Entries(*parts, self.num_inner)
         sample = _sample_apart if single.are_separable() else _sample_in_turn
         draws, log_z, log_target = sample(many)
-        x = single.state(draws)[0]
+        x = tree_map(lambda leaf: leaf[0], many.state(draws))
         log_ratio = log_density(single.prior, x) - log_density(single.proposal, x)
         # The filter multiplies by the true g, which the inner target stood in for.
         return into_support(prior, x), log_ratio + (log_z - log_target).reshape(step.shape)
@@ -94,46 +99,65 @@ class _Entries:
     """One step's densities for M copies of each outer particle, entry by entry.
 
     Draws are `[B·N, M, D]`, with entries that are independent under the proposal: those of the
-    state itself, or the standard normals behind a `MultivariateNormal`.
+    state itself, or the standard normals behind a `MultivariateNormal`. Parts lie side by side.
     """
 
-    def __init__(
-        self, prior: Distribution, proposal: Distribution, past: Tree, step: Step, copies: int
-    ) -> None:
+    def __init__(self, prior: Law, proposal: Law, past: Tree, step: Step, copies: int) -> None:
         self.prior, self.proposal, self.step, self.copies = prior, proposal, step, copies
         self.shape = (math.prod(step.shape), copies)
         self.past, self.wide = copied(past, step, copies)
-        self.is_joint = type(self.proposal) is MultivariateNormal
-        if not self.is_joint and unwrap(self.proposal).event_shape:
-            raise TypeError(
-                f"Nested SMC draws a state entry by entry, so the proposal (or without one the "
-                f"prior) must be Independent or MultivariateNormal, not {self.proposal}."
-            )
+        self.parts = [part for (part,) in random_parts(proposal)]
+        self.sizes = [part.event_shape.numel() for part in self.parts]
+        for part in self.parts:
+            if type(part) is not MultivariateNormal and unwrap(part).event_shape:
+                raise TypeError(
+                    f"Nested SMC draws a state entry by entry, so the proposal (or without one the "
+                    f"prior) must be Independent or MultivariateNormal, not {part}."
+                )
 
     def draw(self) -> Tensor:
-        if self.is_joint:
-            return self.step.noise.normal((*self.shape, *self.proposal.event_shape))
-        x = draw(self.proposal, (self.copies, *self.step.shape), self.step.noise)
+        pieces = [self._draw(part) for part in self.parts]
+        self.dtypes = [piece.dtype for piece in pieces]  # Side by side, labels become floats.
+        return torch.cat(pieces, 2)
+
+    def _draw(self, part: Distribution) -> Tensor:
+        if type(part) is MultivariateNormal:
+            return self.step.noise.normal((*self.shape, *part.event_shape))
+        x = draw(part, (self.copies, *self.step.shape), self.step.noise)
         x = x.to(self.step.t.device, self.step.dtype if x.is_floating_point() else None)
         return x.movedim(0, 2).reshape(*self.shape, -1)
 
-    def state(self, draws: Tensor) -> Tensor:
+    def state(self, draws: Tensor) -> Tree:
         """`[M, B, N, *state]`."""
-        draws = draws.transpose(0, 1).reshape(-1, *self.step.shape, *self.proposal.event_shape)
-        if not self.is_joint:
-            return draws
-        root = unexpand(self.proposal.scale_tril, keep=2)  # type: ignore[attr-defined]
-        return self.proposal.mean + times(root.to(draws), draws)
+        pieces = zip(draws.transpose(0, 1).split(self.sizes, 2), self.dtypes, strict=True)
+
+        def value(part: Distribution | Tensor) -> Tensor:
+            if isinstance(part, Tensor):
+                return part.expand(draws.shape[1], *part.shape)
+            piece, dtype = next(pieces)
+            piece = piece.reshape(-1, *self.step.shape, *part.event_shape).to(dtype)
+            if type(part) is not MultivariateNormal:
+                return piece
+            return part.mean + times(unexpand(part.scale_tril, keep=2).to(piece), piece)
+
+        return map_parts(value, self.proposal)
 
     def terms(self, draws: Tensor) -> Tensor:
         """`[B·N, M, D]`: each entry's share of log f·g / q."""
         x, step, size = self.state(draws), self.wide, draws.shape[-1]
-        likelihood = model_calls.likelihood_of(merge(into_support(self.prior, x)), self.past, step)
-        terms = _shares(likelihood, step.y.to(step.dtype), step.mask, size, 2)
-        terms = split(terms.expand(*step.shape, size), self.copies)
-        if self.proposal is not self.prior:
-            terms = terms + _shares(self.prior, x, None, size, 3)
-            terms = terms - _shares(self.proposal, x, None, size, 3)
+        inside = tree_map(merge, into_support(self.prior, x))
+        likelihood = model_calls.likelihood_of(inside, self.past, step)
+        terms = draws.new_zeros(*step.shape, size, dtype=step.dtype)
+        if type(likelihood) is LogPotential:  # It is known only once all entries are.
+            terms[..., -1], likelihood = likelihood.score, likelihood.emission
+        for part, y, mask in random_parts(likelihood, step.y, step.mask):
+            terms = terms + _shares(part, y.to(step.dtype), mask, size, 2)
+        terms = split(terms, self.copies)
+        parts = random_parts(self.proposal, self.prior, x)
+        for (guide, own, value), share in zip(parts, terms.split(self.sizes, 3), strict=True):
+            if guide is not own:
+                share.add_(_shares(own, value, None, share.shape[3], 3))
+                share.sub_(_shares(guide, value, None, share.shape[3], 3))
         possible = terms.isfinite()
         worst = terms.where(possible, math.inf).amin(0).nan_to_num(posinf=0)
         return terms.where(possible, worst - _HANDICAP).movedim(0, 2).reshape(draws.shape)

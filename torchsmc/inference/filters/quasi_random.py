@@ -8,6 +8,7 @@ from torch.quasirandom import SobolEngine
 
 from torchsmc.core.base.noise import NoiseSource, Phase, Slot
 from torchsmc.core.base.precision import widest
+from torchsmc.core.base.tree import Tree
 from torchsmc.core.filtering.layer import SMC
 from torchsmc.core.interface.result import Result
 from torchsmc.inference.common.correlated import below_one
@@ -18,11 +19,12 @@ from torchsmc.inference.common.sorting import SortedFilter
 @torch.no_grad()
 def sqmc(
     smc: SMC,
-    y: Tensor,
+    y: Tree,
     *,
     lengths: Tensor | None = None,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
     history: bool = False,
 ) -> Result:
     """Filter as `smc(y)` does, by sequential quasi-Monte Carlo (Gerber and Chopin 2015).
@@ -38,9 +40,9 @@ def sqmc(
         >>> torchsmc.inference.sqmc(smc, smc.model.simulate(2, 10)[1]).log_z.shape
         torch.Size([2])
     """
-    batch = batch_for(smc, y, lengths, inputs, mask)
+    batch = batch_for(smc, y, lengths, inputs, mask, static)
     sweep = forward_sweep(smc, batch, SortedFilter, resampler="multinomial", ess_threshold=1)
-    noise = _SobolNoise(len(sweep.schedule), y.device, (len(y), smc.num_particles))
+    noise = _SobolNoise(len(sweep.schedule), batch.t.device, (len(batch.t), smc.num_particles))
     return sweep.run(history=history, noise=noise)
 
 

@@ -5,9 +5,9 @@ from functools import partial
 from typing import Any
 
 from torch import Tensor
-from torch.distributions import Distribution
 
 from torchsmc.core.base.tree import Tree, align
+from torchsmc.core.distributions.laws import Law
 from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.layer import SMC, lay_out
 from torchsmc.core.filtering.model_calls import Particles
@@ -20,11 +20,12 @@ from torchsmc.models.diffusion import Diffusion, DiffusionStep
 
 def random_weight_smc(
     smc: SMC,
-    y: Tensor,
+    y: Tree,
     *,
     lengths: Tensor | None = None,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
     history: bool = False,
     oversampling: float = 2.0,
     progress: bool = True,
@@ -50,9 +51,11 @@ def random_weight_smc(
         >>> random_weight_smc(smc, y).log_z.shape
         torch.Size([2])
     """
-    batch = batch_for(smc, y, lengths, inputs, mask)
+    batch = batch_for(smc, y, lengths, inputs, mask, static)
     if not isinstance(smc.model, Diffusion):
         raise TypeError(f"The layer's model must be a Diffusion, not a {type(smc.model).__name__}.")
+    if isinstance(batch.inputs, dict):
+        raise TypeError("random_weight_smc takes the time gaps [B, T] as inputs, not a dict.")
     if not 1 <= oversampling < math.inf:
         raise ValueError(f"oversampling must be at least 1, not {oversampling}.")
     # The number of Poisson times is random, so the step has no fixed program to compile.
@@ -73,7 +76,7 @@ class _PoissonFilter(Filter):
             gaps = gaps.masked_fill(align(is_first, gaps), 1)
         return super().extend(particles, step.changed(data=step.data | {"inputs": gaps}))
 
-    def propose(self, prior: Distribution, past: Tree, step: Step) -> tuple[Tensor, Tensor]:
+    def propose(self, prior: Law, past: Tree, step: Step) -> tuple[Tree, Tensor]:
         if not isinstance(prior, DiffusionStep):
             return super().propose(prior, past, step)
         euler = prior.euler()

@@ -14,9 +14,9 @@ from torchsmc.blocks import gaussians
 from torchsmc.blocks.needs import overrides
 from torchsmc.blocks.networks import flatten_features
 from torchsmc.blocks.quadratic import Quadratic
-from torchsmc.core.base.noise import fresh_noise
 from torchsmc.core.base.precision import widen
 from torchsmc.core.base.tree import Tree, leaves, rebuild, tree_map
+from torchsmc.core.distributions.laws import Law
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.filter import Filter
@@ -24,6 +24,7 @@ from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.interface.result import Result
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.surroundings import step_settings
+from torchsmc.inference.common.paths import step_at
 from torchsmc.twists.per_step import given_past
 
 _POWERS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01, 0.0)
@@ -42,7 +43,13 @@ class FittingFilter(Filter):
             step.record("past", past)
         return super().move(past, shape, step)
 
-    def draw(self, proposal: torch.distributions.Distribution, step: Step) -> Tensor:
+    def draw(self, proposal: Law, step: Step) -> Tensor:
+        if not isinstance(proposal, torch.distributions.Distribution):
+            raise TypeError(
+                f"iterated_auxiliary_smc fits a quadratic to one Gaussian state, but "
+                f"{self.model.written_as('prior', step.previous is None)} returns "
+                f"{'named parts' if isinstance(proposal, dict) else 'a tensor'}."
+            )
         if self.proposal is None:
             gaussians.require_gaussian(proposal, "prior", self)
         return super().draw(proposal, step)
@@ -53,22 +60,19 @@ def fit_potentials(result: Result, batch: Batch, *, diagonal: bool) -> Quadratic
     assert result.history is not None
     history, targets = result.history, Filter(batch.model)
     schedule, valid = targets.schedule(batch), batch.valid
-    shape = len(batch.y), history.log_weights.shape[-1]
     state_dim = math.prod(history.particles.shape[3:])
     clouds = history.particles, result.records.get("past")
     fits: list[Quadratic] = []
     later = None
     with step_settings(batch.dtype):
         for t in reversed(range(len(schedule))):
-            row, noise = schedule.row(t), fresh_noise(batch.dtype, batch.y.device)
-            step = Step(t=row.t, shape=shape, dtype=batch.dtype, noise=noise, data=row.data)
-            step = targets.bind(step)
+            step = step_at(targets, schedule, t, history.log_weights.shape[-1], batch.dtype)
             cloud = rebuild(clouds, [leaf[:, t] for leaf in leaves(clouds)])
             points, gradients, usable = _gradients(cloud, step, later)
             weights = _tempered(history.log_weights[:, t], usable & valid[:, t, None])
             fits.append(_regress(points, gradients, weights, state_dim, diagonal))
             later = step.changed(context=fits[-1])
-    padding = [tree_map(torch.zeros_like, fits[0])] * (batch.y.shape[1] - len(fits))
+    padding = [tree_map(torch.zeros_like, fits[0])] * (batch.t.shape[1] - len(fits))
     return tree_map(lambda *steps: torch.cat(steps, 1), *fits[::-1], *padding)
 
 

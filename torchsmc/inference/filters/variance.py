@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.core.base.precision import widen
+from torchsmc.core.base.tree import Tree
 from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.layer import SMC
 from torchsmc.core.filtering.model_calls import Particles
@@ -41,11 +42,12 @@ class VarianceEstimate:
 @torch.no_grad()
 def one_run_variance(
     smc: SMC,
-    y: Tensor,
+    y: Tree,
     *,
     lengths: Tensor | None = None,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
 ) -> VarianceEstimate:
     """log Ẑ with an estimate of its error, from one sweep (Lee and Whiteley 2018).
 
@@ -62,7 +64,7 @@ def one_run_variance(
         >>> torchsmc.inference.one_run_variance(smc, y).relative_variance.shape
         torch.Size([2])
     """
-    batch, size = batch_for(smc, y, lengths, inputs, mask), smc.num_particles
+    batch, size = batch_for(smc, y, lengths, inputs, mask, static), smc.num_particles
     if size < 2:
         raise ValueError("A variance needs at least two particles.")
     out = forward_sweep(smc, batch, _Rooted, resampler="multinomial").run()
@@ -93,5 +95,5 @@ class _Rooted(Filter):
         particles, gain = super().extend(cloud[0], step)
         return (particles, cloud[1]), gain
 
-    def view(self, cloud: tuple[Particles, Tensor]) -> Tensor:  # type: ignore[override]
+    def view(self, cloud: tuple[Particles, Tensor]) -> Tree:  # type: ignore[override]
         return cloud[0].x

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import torch
-from torch import Tensor
 
 from torchsmc.core.base.generators import new_seed, random_state_restorer, seed_generators
-from torchsmc.core.base.tree import Tree
+from torchsmc.core.base.tree import Tree, tree_map
 from torchsmc.core.stepping.settings import positive_int
 from torchsmc.core.sweeping.collector import check_fits, size_in_bytes
 from torchsmc.inference.common.progress import Reached, drive
@@ -42,7 +41,7 @@ class Transition:
         """The next state. `state` must stay as it is: it is saved if this call is cut short."""
         raise NotImplementedError
 
-    def draw(self, state: ChainState) -> dict[str, Tensor]:
+    def draw(self, state: ChainState) -> dict[str, Tree]:
         """What to keep of a state: tensors `[C, *]` under the names of the fields of `Chains`."""
         raise NotImplementedError
 
@@ -111,8 +110,8 @@ class _Run:
         if saved is None:
             self.save()  # A path that cannot be written fails now, not after the work.
         else:
-            for name, earlier in saved["draws"].items():
-                self.draws[name][:, : earlier.shape[1]] = earlier[:, : plan.num_samples]
+            earlier = tree_map(lambda leaf: leaf[:, : plan.num_samples], saved["draws"])
+            tree_map(lambda new, all_: all_[:, : new.shape[1]].copy_(new), earlier, self.draws)
 
     def finish(self) -> Chains:
         plan, first = self.plan, self.reached[0]
@@ -142,8 +141,7 @@ class _Run:
             self.reseed(iteration)
             state = self.transition.advance(self.reached[1], iteration)
             if plan.draws_after(iteration + 1) > count:
-                for name, value in self.transition.draw(state).items():
-                    self.draws[name][:, count] = value
+                self.keep(self.transition.draw(state), count)
                 count += 1
             self.reached = iteration + 1, state
             yield Reached(count, iteration + 1, "warm-up" if iteration < plan.num_warmup else "")
@@ -152,23 +150,24 @@ class _Run:
                 self.save()
                 saved_at = time.monotonic()
 
+    def keep(self, draw: dict[str, Tree], place: int) -> None:
+        tree_map(lambda new, all_: all_[:, place].copy_(new), draw, self.draws)
+
     def reseed(self, iteration: int) -> None:
         seed_generators(self.seed + (iteration + 1) * _ITERATION_STRIDE, self.transition.device)
 
-    def allocate(self, draw: dict[str, Tensor]) -> dict[str, Tensor]:
+    def allocate(self, draw: dict[str, Tree]) -> dict[str, Tree]:
         count = self.plan.num_samples
         request, cure = f"Keeping {count:,} draws a chain", "Keep fewer, and raise thin."
         check_fits(size_in_bytes(draw) * count, request, cure, self.transition.device)
-        return {name: v.new_empty(len(v), count, *v.shape[1:]) for name, v in draw.items()}
+        return tree_map(lambda leaf: leaf.new_empty(len(leaf), count, *leaf.shape[1:]), draw)
 
-    def kept(self) -> dict[str, Tensor]:
+    def kept(self) -> dict[str, Tree]:
         count = self.plan.draws_after(self.reached[0])
+        if count == self.plan.num_samples:
+            return self.transition.pool(self.draws)
         # `torch.save` would write the whole buffer behind a view.
-        kept = {
-            name: values if count == self.plan.num_samples else values[:, :count].clone()
-            for name, values in self.draws.items()
-        }
-        return self.transition.pool(kept)
+        return self.transition.pool(tree_map(lambda leaf: leaf[:, :count].clone(), self.draws))
 
     def save(self) -> None:
         if self.plan.checkpoint is not None:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.core.base.tree import tree_map
+from torchsmc.core.base.tree import Tree, leaves, tree_map
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.layer import SMC
@@ -16,7 +17,7 @@ from torchsmc.core.filtering.model import SequenceModel
 from torchsmc.inference.common.correlated import CrankNicolsonNoise
 from torchsmc.inference.common.paths import batch_for, copies_of_sequence, draw_path, forward_sweep
 from torchsmc.inference.common.priors import ParameterSpace
-from torchsmc.inference.common.saving import fingerprint
+from torchsmc.inference.common.saving import data_identity
 from torchsmc.inference.common.sorting import SortedFilter
 from torchsmc.inference.mcmc.chain_loop import Plan
 from torchsmc.inference.mcmc.walker import Care, Point
@@ -26,10 +27,10 @@ _STEPS_WORTH_COMPILING = 150_000  # They take about as long eagerly as compiling
 
 @dataclass(frozen=True)
 class ChainModels:
-    """A user's `make_model`, with copies `(y, inputs, mask)` of the data and options for `SMC`."""
+    """A user's `make_model`, copies of `(y, inputs, mask, static)`, and options for `SMC`."""
 
     make_model: Callable[[Tensor], SequenceModel]
-    data: tuple[Tensor, Tensor | None, Tensor | None]
+    data: tuple[Tree, Tree, Tree, Tree]
     options: dict[str, Any]
     compiled: bool = False
 
@@ -41,15 +42,26 @@ class ChainModels:
             )
         SMC(SequenceModel(), **self.options)  # Bad options are refused before any work.
 
+    @property
+    def num_steps(self) -> int:
+        """T."""
+        return leaves(self.data[0])[0].shape[1]
+
+    @property
+    def placement(self) -> tuple[torch.dtype | None, torch.device]:
+        """The widest floating type of `y`, if it has one, and its device."""
+        parts = leaves(self.data[0])
+        floats = [part.dtype for part in parts if part.is_floating_point()]
+        return reduce(torch.promote_types, floats) if floats else None, parts[0].device
+
     def for_plan(self, plan: Plan, compiled: bool | None) -> "ChainModels":
         """The same models, compiled if that is asked for or, by default, if it saves time."""
-        is_long = plan.num_iterations * self.data[0].shape[1] >= _STEPS_WORTH_COMPILING
+        is_long = plan.num_iterations * self.num_steps >= _STEPS_WORTH_COMPILING
         return replace(self, compiled=is_long if compiled is None else compiled)
 
     def space(self, prior: Distribution) -> ParameterSpace:
         """The space of θ, which comes in the data's dtype and on its device."""
-        y = self.data[0]
-        return ParameterSpace(prior, y.dtype if y.is_floating_point() else None, y.device)
+        return ParameterSpace(prior, *self.placement)
 
     def identity(self, method: str) -> dict[str, Any]:
         """What a checkpoint must have been saved with."""
@@ -57,7 +69,7 @@ class ChainModels:
             "method": method,
             "num_particles": int(self.options["num_particles"]),
             "ess_threshold": float(self.options["ess_threshold"]),
-            "data": fingerprint(self.data),
+            **data_identity(self.data[:3], self.data[3]),
         }
 
     def build(self, theta: Tensor, *, eager: bool = False) -> tuple[SMC, Batch]:
@@ -71,8 +83,8 @@ class ChainModels:
         smc = SMC(model, **self.options)
         if self.compiled and not eager:
             smc.compile()
-        y, inputs, mask = copies_of_sequence(len(theta), *tree_map(lambda leaf: leaf[0], self.data))
-        return smc, batch_for(smc, y, None, inputs, mask)
+        y, *others = copies_of_sequence(len(theta), *tree_map(lambda leaf: leaf[0], self.data))
+        return smc, batch_for(smc, y, None, *others)
 
 
 class EstimatedLikelihood:
@@ -94,7 +106,7 @@ class EstimatedLikelihood:
         sweep.targets.raises_on_faults = care == Care.STRICT
         noise = None
         if self.correlation:
-            noise = CrankNicolsonNoise(batch.y, current and current["noise"], self.correlation)
+            noise = CrankNicolsonNoise(batch.t, current and current["noise"], self.correlation)
         out = sweep.run(history=self.trajectories, noise=noise)
         point: Point = {"log_z": out.log_z}
         if noise is not None:
@@ -106,7 +118,7 @@ class EstimatedLikelihood:
 
 def check_chain_axis(smc: SMC, batch: Batch) -> None:
     """With N = C, a parameter `[C]` would broadcast along the particles. Another N shows that."""
-    if smc.num_particles == len(batch.y) > 1:
+    if smc.num_particles == len(batch.t) > 1:
         opening = replace(batch, lengths=batch.lengths.clamp(max=2))
         with torch.random.fork_rng(devices=[]):
             sweep = forward_sweep(smc, opening, num_particles=smc.num_particles + 1, compiled=False)

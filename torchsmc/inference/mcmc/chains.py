@@ -8,13 +8,14 @@ from typing import Any
 
 from torch import Tensor
 
+from torchsmc.core.base.tree import Tree, leaves, tree_map
 from torchsmc.inference.common.saving import FilePath, load_state
 from torchsmc.inference.mcmc import convergence
 
 
 @dataclass(frozen=True, kw_only=True)
 class Chains:
-    """S draws from each of C chains, after warm-up.
+    """S draws from each of C chains, after warm-up. Paths of a state with named parts are dicts.
 
     Attributes:
         samples: `[C, S, P]` for parameters, or `[C, S, T, *state]` if only paths are drawn.
@@ -32,32 +33,41 @@ class Chains:
         (True, torch.Size([2]))
     """
 
-    samples: Tensor
-    trajectories: Tensor | None = None
+    samples: Tree
+    trajectories: Tree = None
     log_z: Tensor | None = None
     accepted: Tensor | None = None
     names: tuple[str, ...] | None = None
     interrupted: bool = False
 
-    def r_hat(self) -> Tensor:
+    def r_hat(self) -> Tree:
         """The rank-normalized split R̂ of each entry of a draw. Chains that agree give about 1."""
-        return convergence.r_hat(self.samples)
+        return tree_map(convergence.r_hat, self.samples)
 
-    def effective_sample_size(self) -> Tensor:
+    def effective_sample_size(self) -> Tree:
         """The bulk effective sample size of each entry of a draw, over all chains."""
-        return convergence.effective_sample_size(self.samples)
+        return tree_map(convergence.effective_sample_size, self.samples)
 
     def to_arviz(self) -> Any:
-        """An `arviz.InferenceData`, with a variable for each name or else one called "samples"."""
+        """An `arviz.InferenceData`, with a variable for each name or part, or else "samples".
+
+        The parts of `trajectories` are called "trajectories.NAME".
+        """
         try:
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: pip install 'torchsmc[arviz]'") from error
 
-        def arrays(tensors: Mapping[str, Tensor | None]) -> dict[str, Any]:
-            return {name: t.detach().cpu().numpy() for name, t in tensors.items() if t is not None}
+        def arrays(tensors: Mapping[str, Tree], prefix: str = "") -> dict[str, Any]:
+            found: dict[str, Any] = {}
+            for name, value in tensors.items():
+                if isinstance(value, dict):
+                    found |= arrays(value, f"{prefix}{name}.")
+                elif value is not None:
+                    found[f"{prefix}{name}"] = value.detach().cpu().numpy()
+            return found
 
-        posterior = {"samples": self.samples}
+        posterior = self.samples if isinstance(self.samples, dict) else {"samples": self.samples}
         if self.names is not None:
             posterior = dict(zip(self.names, self.samples.unbind(2), strict=True))
         return arviz.from_dict(
@@ -72,5 +82,5 @@ class Chains:
         if "draws" not in saved:
             raise ValueError(f"{path} holds a run of {saved['identity']['method']}, not chains.")
         names = saved["names"] and tuple(saved["names"])
-        unfinished = saved["draws"]["samples"].shape[1] < saved["num_samples"]
+        unfinished = leaves(saved["draws"])[0].shape[1] < saved["num_samples"]
         return cls(**saved["draws"], names=names, interrupted=unfinished)

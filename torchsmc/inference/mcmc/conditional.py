@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from torchsmc.blocks import needs
-from torchsmc.core.base.tree import choose
+from torchsmc.core.base.tree import Tree, choose, tree_map
 from torchsmc.core.distributions.densities import log_density
+from torchsmc.core.distributions.laws import Law, event_shapes
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.layer import SMC, settings_of
@@ -50,7 +50,8 @@ class ConditionalFilter(PathFilter):
     """Takes the path and a flag `[B, T]` for the sequences that retain it from its extra data.
 
     After resampling, the retained path goes on from one of the offspring of its last particle.
-    With ancestor sampling it goes on from any particle, by w · p(rest of the path | past) / ψ.
+    With ancestor sampling it goes on from any particle, by w · p(rest of the path | past) / ψ,
+    and takes its point masses from there.
     """
 
     def __init__(
@@ -72,7 +73,7 @@ class ConditionalFilter(PathFilter):
         particles, gain = super().extend(cloud.particles, step)
         return Retaining(particles, retained), gain.where(~log_chances.isnan(), math.nan)
 
-    def view(self, cloud: Retaining) -> Tensor:  # type: ignore[override]
+    def view(self, cloud: Retaining) -> Tree:  # type: ignore[override]
         return cloud.particles.x
 
     def choose_ancestors(self, resampler: Resampler, log_weights: Tensor, step: Step) -> Tensor:
@@ -83,18 +84,24 @@ class ConditionalFilter(PathFilter):
             return ancestors
         return ancestors.where(conditional, resampler(log_weights, step.noise))
 
-    def draw(self, proposal: Distribution, step: Step) -> Tensor:
-        needs.check_state_shape(step.data["extra"]["path"]["x"], proposal)
-        return self._pin("x", super().draw(proposal, step), step)
+    def propose(self, prior: Law, past: Tree, step: Step) -> tuple[Tree, Tensor]:
+        given = step.data["extra"]["path"]["x"]
+        needs.check_state_shape(given, prior)
+        # Elsewhere the path keeps its past, and a tensor may be the draw of a simulator.
+        if self.ancestor_sampling and step.previous is not None:
+            given = needs.with_point_masses(prior, given)
+        return super().propose(prior, past, step.changed(data={**step.data, "given": given}))
 
-    def complete(self, likelihood: Distribution, step: Step) -> Tensor:
-        return self._pin("y", super().complete(likelihood, step), step)
+    def draw(self, proposal: Law, step: Step) -> Tree:
+        return self._pin(step.data["given"], super().draw(proposal, step), step)
 
-    def _pin(self, part: str, drawn: Tensor, step: Step) -> Tensor:
-        given = step.data["extra"]["path"].get(part)
-        if given is None:
-            return drawn
-        return choose(step.data["pinned"], given.to(drawn.dtype).expand_as(drawn), drawn)
+    def complete(self, likelihood: Law, step: Step) -> Tree:
+        drawn, given = super().complete(likelihood, step), step.data["extra"]["path"].get("y")
+        return drawn if given is None else self._pin(given, drawn, step)
+
+    def _pin(self, given: Tree, drawn: Tree, step: Step) -> Tree:
+        given = tree_map(lambda own, part: part.to(own.dtype).expand_as(own), drawn, given)
+        return choose(step.data["pinned"], given, drawn)
 
     def _retain(self, log_chances: Tensor, step: Step) -> tuple[Tensor, Step]:
         place = choose_index(log_chances, step.noise.uniform((step.shape[0], 1)))
@@ -114,7 +121,10 @@ class ConditionalFilter(PathFilter):
         if self.future is not None:
             return log_chances + self.future.log_future(particles, int(step.t))
         prior = model_calls.whole_prior_of(
-            particles.past, self.bind(step), particles.x.shape[2:], needed_by="ancestor sampling"
+            particles.past,
+            self.bind(step),
+            event_shapes(particles.x),
+            needed_by="ancestor sampling",
         )
         return log_chances + log_density(prior, step.data["extra"]["path"]["x"])
 
@@ -143,9 +153,8 @@ class PathSampler:
             )
         if ancestor_stride is None:
             ancestor_stride = math.ceil(int(batch.lengths.max()) / _ANCESTOR_DRAWS)
-        self.reads_future = ancestor_sampling and not needs.is_markov(smc.model)
-        stride = positive_int(ancestor_stride, "ancestor_stride")
-        self.stride = stride if self.reads_future else 1
+        self.stride = positive_int(ancestor_stride, "ancestor_stride")
+        self.certain: frozenset[str] | None = None  # known once a path has been examined
 
     def examine(self, path: Path) -> Tensor:
         """Refuse a model that cannot retain `path`. Returns `[B]`, -inf where it is impossible."""
@@ -154,7 +163,15 @@ class PathSampler:
             parts, user = needs.DENSITY, f"{user} with a proposal"
         elif self.ancestor_sampling:
             parts, user = parts | {"transition"}, f"{user} with ancestor_sampling=True"
-        return needs.require(parts, self.batch, path, user)
+        log_joint, self.certain = needs.examine(parts, self.batch, path, user)
+        return log_joint
+
+    def point_masses(self, path: Path) -> frozenset[str]:
+        """The methods that give any. A resumed chain learns that here, and keeps its noise."""
+        if self.certain is None:
+            with torch.random.fork_rng(devices=[]):
+                self.examine(path)
+        return self.certain or frozenset()
 
     def sweep(
         self, reference: Path | None = None, conditional: Tensor | None = None
@@ -178,12 +195,13 @@ class PathSampler:
     def _run(self, reference: Path | None, conditional: Tensor | None, history: bool) -> Result:
         if reference is None:
             return self._lay_out(PathFilter).run(history=history)
-        future = None
-        if self.reads_future:
+        future, stride, model = None, 1, self.smc.model
+        if self.ancestor_sampling and not needs.is_markov(model, self.point_masses(reference)):
+            stride = self.stride
             future = PathDensity.of_one(self.batch, reference, compiled=self.compiled)
         flags = None if conditional is None else conditional[:, None].expand_as(self.batch.t)
         return self._lay_out(
-            partial(ConditionalFilter, self.ancestor_sampling, future, self.stride),
+            partial(ConditionalFilter, self.ancestor_sampling, future, stride),
             extra={"path": reference, "conditional": flags},
             compiled=self.compiled and future is None,  # A sweep inside a step cannot be traced.
         ).run(history=history)

@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.blocks import needs
-from torchsmc.core.base.tree import choose
+from torchsmc.core.base.tree import Tree, choose, tree_map
 from torchsmc.core.filtering.model import SequenceModel
 from torchsmc.core.filtering.parts import Proposal, Twist
 from torchsmc.core.interface.resampling import Resampler
 from torchsmc.core.stepping.settings import positive_int
-from torchsmc.inference.common.paths import Path, PathDensity, copies_of_sequence
+from torchsmc.inference.common.paths import Path, PathDensity, copies_of_sequence, recomputed_one
 from torchsmc.inference.common.saving import FilePath
 from torchsmc.inference.mcmc.chain_loop import ChainState, Plan, Transition, run_chains
 from torchsmc.inference.mcmc.chain_models import ChainModels, EstimatedLikelihood, check_chain_axis
@@ -29,12 +29,12 @@ _START_PARTICLES = 128
 def particle_gibbs(
     make_model: Callable[[Tensor], SequenceModel],
     prior: Distribution,
-    y: Tensor,
+    y: Tree,
     *,
     num_particles: int,
     num_samples: int,
     num_chains: int,
-    update: Callable[[Tensor, Tensor], Tensor] | None = None,
+    update: Callable[[Tensor, Tree], Tensor] | None = None,
     num_moves: int = 3,
     ancestor_sampling: bool = True,
     num_warmup: int | None = None,
@@ -44,8 +44,9 @@ def particle_gibbs(
     twist: Twist | None = None,
     resampler: str | Resampler = "systematic",
     ess_threshold: float = 0.5,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
     compiled: bool | None = None,
     checkpoint: FilePath | None = None,
     progress: bool = True,
@@ -56,7 +57,7 @@ def particle_gibbs(
     The result has `.samples [C, S, P]` and `.trajectories [C, S, T, *state]`.
 
     The model must have a density, and none of its methods may draw. With `update`, it needs only
-    what `iterated_csmc` needs.
+    what `iterated_csmc` needs. θ moves given the path's random parts, and its point masses follow.
 
     Args:
         update: From θ `[C, P]` and paths `[C, T, *state]` to a new θ, such as a conjugate draw.
@@ -77,7 +78,7 @@ def particle_gibbs(
         >>> chains.trajectories.shape
         torch.Size([4, 5, 3, 1])
     """
-    data = copies_of_sequence(positive_int(num_chains, "num_chains"), y, inputs, mask)
+    data = copies_of_sequence(positive_int(num_chains, "num_chains"), y, inputs, mask, static)
     options: dict[str, Any] = {"proposal": proposal, "twist": twist, "resampler": resampler}
     options |= {"num_particles": num_particles, "ess_threshold": ess_threshold}
     models = ChainModels(make_model, data, options)
@@ -95,7 +96,7 @@ class _Gibbs(Transition):
         self,
         models: ChainModels,
         walker: Walker,
-        update: Callable[[Tensor, Tensor], Tensor] | None,
+        update: Callable[[Tensor, Tree], Tensor] | None,
         num_moves: int,
         ancestor_sampling: bool,
         plan: Plan,
@@ -105,6 +106,7 @@ class _Gibbs(Transition):
         self.device, self.names = walker.space.device, walker.space.names
         identity = models.identity("particle_gibbs") | walker.identity()
         self.identity = {**identity, "num_moves": num_moves}
+        self.certain: frozenset[str] | None = None
 
     def start(self) -> ChainState:
         size = max(self.models.options["num_particles"], _START_PARTICLES)
@@ -115,12 +117,23 @@ class _Gibbs(Transition):
         sampler = self._sampler(point["theta"], Care.FAST)
         sampler.raises_on_faults = True
         check_chain_axis(sampler.smc, sampler.batch)
+        needs.require_fixed_context(sampler.batch, "particle_gibbs")
         path = sampler.first_path()
         if self.update is None:
             needs.require(needs.DENSITY, sampler.batch, path, "particle_gibbs")
         return {**state, "path": path}
 
     def advance(self, state: ChainState, iteration: int) -> ChainState:
+        if self.certain is None:
+            sampler = self._sampler(state["point"]["theta"], Care.FAST)
+            self.certain = sampler.point_masses(state["path"])
+        state = self._moved(state, iteration)
+        if not self.certain:
+            return state
+        batch = self.models.build(state["point"]["theta"])[1]
+        return {**state, "path": recomputed_one(batch, state["path"], self.certain)}
+
+    def _moved(self, state: ChainState, iteration: int) -> ChainState:
         theta, path = state["point"]["theta"], state["path"]
         swept, faulty = survive(self._sweep, theta, {"path": path})
         if swept is not None:
@@ -139,14 +152,14 @@ class _Gibbs(Transition):
     def report(self, state: ChainState) -> None:
         self.walker.report(state, EstimatedLikelihood(self.models))
 
-    def draw(self, state: ChainState) -> dict[str, Tensor]:
+    def draw(self, state: ChainState) -> dict[str, Tree]:
         drawn = {"samples": state["point"]["theta"], "trajectories": state["path"]["x"]}
         return {**drawn, "accepted": state["accepted"]}
 
     def _sampler(self, theta: Tensor, care: Care) -> PathSampler:
         built = self.models.build(theta, eager=care > Care.FAST)
         sampler = PathSampler("particle_gibbs", *built, ancestor_sampling=self.ancestor_sampling)
-        sampler.raises_on_faults = False
+        sampler.raises_on_faults, sampler.certain = False, self.certain
         return sampler
 
     def _sweep(self, theta: Tensor, current: Point | None, care: Care) -> Point:
@@ -168,7 +181,7 @@ class _Gibbs(Transition):
                 "This model remembers draws of the missing observations, which `update` would not "
                 "see. Leave `update` out."
             )
-        moved = self.update(theta.clone(), path["x"].clone())
+        moved = self.update(theta.clone(), tree_map(Tensor.clone, path["x"]))
         if not isinstance(moved, Tensor) or moved.shape != theta.shape:
             found = tuple(moved.shape) if isinstance(moved, Tensor) else type(moved).__name__
             raise ValueError(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsmc.core.base.tree import Tree
 from torchsmc.core.filtering.layer import SMC
 from torchsmc.core.filtering.model import SequenceModel
 from torchsmc.core.filtering.parts import Proposal, Twist
@@ -29,7 +30,7 @@ from torchsmc.inference.mcmc.walker import Walker
 def pmmh(
     make_model: Callable[[Tensor], SequenceModel],
     prior: Distribution,
-    y: Tensor,
+    y: Tree,
     *,
     num_particles: int,
     num_samples: int,
@@ -43,8 +44,9 @@ def pmmh(
     twist: Twist | None = None,
     resampler: str | Resampler = "systematic",
     ess_threshold: float | None = None,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
     compiled: bool | None = None,
     checkpoint: FilePath | None = None,
     progress: bool = True,
@@ -64,7 +66,7 @@ def pmmh(
         make_model: From θ `[C, P]` to one model for all chains, whose parameters have the shape
             `[C, 1, *]`, as `theta[:, 0:1]` has. Every θ that it gets has prior mass.
         prior: With event shape `[P]`. `ProductPrior` joins priors of different families.
-        y: One sequence `[T, *observation]`; `inputs` and `mask` have no batch axis either.
+        y: One sequence `[T, *observation]`. `inputs`, `mask` and `static` have no batch axis.
         num_particles: N.
         num_samples: S. The result's `.samples` is `[C, S, P]`, after warm-up.
         num_chains: C. They share one sweep, and pool what they learn in the warm-up. A lone
@@ -103,7 +105,7 @@ def pmmh(
         ess_threshold = 1.0 if correlation else 0.5
     options = {"num_particles": num_particles, "proposal": proposal, "twist": twist}
     options |= {"resampler": resampler, "ess_threshold": ess_threshold}
-    data = copies_of_sequence(positive_int(num_chains, "num_chains"), y, inputs, mask)
+    data = copies_of_sequence(positive_int(num_chains, "num_chains"), y, inputs, mask, static)
     models = ChainModels(make_model, data, options)
     walker = Walker(models.space(prior), num_chains, initial)
     plan = Plan(num_samples, walker.warmup(num_warmup), thin, checkpoint, progress)
@@ -117,13 +119,14 @@ def pmmh(
 @torch.no_grad()
 def choose_num_particles(
     smc: SMC,
-    y: Tensor,
+    y: Tree,
     *,
     target_sd: float = 1.2,
     num_runs: int = 64,
     max_particles: int = 100_000,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
 ) -> int:
     """About the N at which log Ẑ of one sequence `y [T, *]` has the standard deviation `target_sd`.
 
@@ -139,8 +142,8 @@ def choose_num_particles(
     """
     if not target_sd > 0 or positive_int(num_runs, "num_runs") < 2:
         raise ValueError("target_sd must be positive, and num_runs at least 2.")
-    y, inputs, mask = copies_of_sequence(num_runs, y, inputs, mask)
-    batch = batch_for(smc, y, None, inputs, mask)
+    y, inputs, mask, static = copies_of_sequence(num_runs, y, inputs, mask, static)
+    batch = batch_for(smc, y, None, inputs, mask, static)
     size, too_few = min(smc.num_particles, positive_int(max_particles, "max_particles")), 0
     while True:
         log_z = forward_sweep(smc, batch, num_particles=size, compiled=False).run().log_z

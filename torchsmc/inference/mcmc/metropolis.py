@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsmc.core.base.tree import Tree, tree_map
 from torchsmc.inference.common.priors import ParameterSpace
 from torchsmc.inference.common.saving import FilePath
 from torchsmc.inference.mcmc.chain_loop import ChainState, Plan, Transition, run_chains
@@ -106,11 +107,11 @@ class Metropolis(Transition):
     def report(self, state: ChainState) -> None:
         self.walker.report(state, self.likelihood)
 
-    def draw(self, state: ChainState) -> dict[str, Tensor]:
+    def draw(self, state: ChainState) -> dict[str, Tree]:
         point = state["point"]
         kept = {name: point[name] for name in ("log_z", "trajectories") if name in point}
         drawn = {"samples": point["theta"], "accepted": state["accepted"], **kept}
-        return {name: value[: self.walker.num_chains] for name, value in drawn.items()}
+        return tree_map(lambda leaf: leaf[: self.walker.num_chains], drawn)
 
 
 def warn_if_unmixed(chains: Chains) -> Chains:

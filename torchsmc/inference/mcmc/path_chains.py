@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsmc.core.base.tree import choose
+from torchsmc.core.base.tree import Tree, choose, leaves
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.layer import SMC
 from torchsmc.inference.common.paths import (
@@ -20,8 +20,9 @@ from torchsmc.inference.common.paths import (
     draw_path,
     forward_sweep,
     imputes,
+    recomputed_one,
 )
-from torchsmc.inference.common.saving import FilePath, fingerprint
+from torchsmc.inference.common.saving import FilePath, data_identity, fingerprint
 from torchsmc.inference.mcmc.chain_loop import ChainState, Plan, Transition, run_chains
 from torchsmc.inference.mcmc.chains import Chains
 from torchsmc.inference.mcmc.conditional import PathSampler, living_path
@@ -45,21 +46,22 @@ class ConditionalDraw:
         torch.Size([2])
     """
 
-    trajectory: Tensor
+    trajectory: Tree
     log_z: Tensor
 
 
 @torch.no_grad()
 def conditional_smc(
     smc: SMC,
-    y: Tensor,
-    reference: Tensor,
+    y: Tree,
+    reference: Tree,
     *,
     ancestor_sampling: bool = True,
     ancestor_stride: int | None = None,
     lengths: Tensor | None = None,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
 ) -> ConditionalDraw:
     """One step of `iterated_csmc` from `reference [B, T, *state]`, for a Gibbs sampler of your own.
 
@@ -73,7 +75,7 @@ def conditional_smc(
         >>> torchsmc.inference.conditional_smc(smc, y, x).trajectory.shape
         torch.Size([2, 5, 1])
     """
-    batch = batch_for(smc, y, lengths, inputs, mask)
+    batch = batch_for(smc, y, lengths, inputs, mask, static)
     sampler = PathSampler(
         "conditional_smc",
         smc,
@@ -87,17 +89,18 @@ def conditional_smc(
 
 def iterated_csmc(
     smc: SMC,
-    y: Tensor,
+    y: Tree,
     *,
     num_samples: int,
     ancestor_sampling: bool = True,
     ancestor_stride: int | None = None,
     num_warmup: int = 50,
     thin: int = 1,
-    initial: Tensor | None = None,
+    initial: Tree = None,
     lengths: Tensor | None = None,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
     checkpoint: FilePath | None = None,
     progress: bool = True,
 ) -> Chains:
@@ -108,11 +111,12 @@ def iterated_csmc(
     conditional form ("ssp", or your own) gives way to the multinomial one.
 
     The model's likelihood and update must not draw. With ancestor sampling or a proposal its
-    transition must have a density too, and with a proposal its first state.
+    transition must have a density too, and with a proposal its first state. Point masses need
+    none, but a transition that has any is not Markov in its random parts.
 
     Args:
         smc: The layer. `smc.compile()` speeds the chain up too.
-        y, lengths, inputs, mask: As for the layer. Repeat a sequence to run more chains on it.
+        y, lengths, inputs, mask, static: As for the layer. Repeat a sequence for more chains.
         num_samples: S. The result's `.samples` is `[B, S, T, *state]`, zero in padding.
         ancestor_sampling: Let the retained path x′ change its past, to particle i's in proportion
             to wⁱ p(x′ₜ:T, yₜ:T | pastⁱ) / ψⁱ. Without it the early steps hardly move.
@@ -132,7 +136,7 @@ def iterated_csmc(
         torch.Size([2, 10, 5, 1])
     """
     plan = Plan(num_samples, num_warmup, thin, checkpoint, progress)
-    batch = batch_for(smc, y, lengths, inputs, mask)
+    batch = batch_for(smc, y, lengths, inputs, mask, static)
     sampler = PathSampler(
         "iterated_csmc",
         smc,
@@ -143,19 +147,20 @@ def iterated_csmc(
     warn_if_immobile(smc.num_particles)
     with torch.no_grad():
         start = None if initial is None else possible_path(initial, "initial", sampler)
-    return warn_if_stuck(run_chains(_Conditional(sampler, start), plan))
+    return warn_if_stuck(run_chains(_Conditional(sampler, start), plan), smc, batch)
 
 
 def pimh(
     smc: SMC,
-    y: Tensor,
+    y: Tree,
     *,
     num_samples: int,
     num_warmup: int = 50,
     thin: int = 1,
     lengths: Tensor | None = None,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
     checkpoint: FilePath | None = None,
     progress: bool = True,
 ) -> Chains:
@@ -172,12 +177,11 @@ def pimh(
         torch.Size([2, 10])
     """
     plan = Plan(num_samples, num_warmup, thin, checkpoint, progress)
-    return warn_if_stuck(
-        run_chains(_Independent(smc, batch_for(smc, y, lengths, inputs, mask)), plan)
-    )
+    batch = batch_for(smc, y, lengths, inputs, mask, static)
+    return warn_if_stuck(run_chains(_Independent(smc, batch), plan), smc, batch)
 
 
-def whole_path(x: Tensor, name: str, batch: Batch) -> Path:
+def whole_path(x: Tree, name: str, batch: Batch) -> Path:
     """A user's states as a path, refused if the model has more that is latent."""
     path = checked_path(x, name, batch)
     if imputes(batch):
@@ -188,13 +192,13 @@ def whole_path(x: Tensor, name: str, batch: Batch) -> Path:
     return path
 
 
-def possible_path(x: Tensor, name: str, sampler: PathSampler) -> Path:
+def possible_path(x: Tree, name: str, sampler: PathSampler) -> Path:
     """`whole_path`, refused unless it has posterior mass."""
     path = whole_path(x, name, sampler.batch)
     impossible = sampler.examine(path) == -math.inf
     if impossible.any():
         raise ValueError(f"{name} has zero density in sequence {int(impossible.nonzero()[0])}.")
-    return path
+    return recomputed_one(sampler.batch, path, sampler.point_masses(path))
 
 
 def warn_if_immobile(num_particles: int) -> None:
@@ -203,14 +207,18 @@ def warn_if_immobile(num_particles: int) -> None:
         warnings.warn("With one particle the path never moves. Use at least two.", stacklevel=3)
 
 
-def warn_if_stuck(chains: Chains) -> Chains:
+def warn_if_stuck(chains: Chains, smc: SMC, batch: Batch) -> Chains:
     """Return chains of paths, with a warning if a continuous state has hardly ever moved."""
-    paths = chains.samples
-    if paths.shape[1] >= _LEAST_DRAWS_TO_JUDGE and paths.is_floating_point():
-        paths = paths.reshape(*paths.shape[:3], -1)
-        moves = (paths[:, 1:] != paths[:, :-1]).any(3).sum(1)
-        # Labels, counts and padding may rightly stand still.
-        stuck = (moves < _FEWEST_MOVES) & (paths[:, 0] != paths[:, 0].round()).any(2)
+    for index, paths in enumerate(leaves(chains.samples)):
+        if paths.shape[1] < _LEAST_DRAWS_TO_JUDGE or not paths.is_floating_point():
+            continue
+        moves = _changes(paths)
+        # Labels, counts and padding may rightly stand still, and so may a known start.
+        first = paths[:, 0].reshape(*moves.shape, -1)
+        stuck = (moves < _FEWEST_MOVES) & (first != first.round()).any(2)
+        if stuck.any():
+            clouds = leaves(_free_particles(smc, batch), like=chains.samples)[index]
+            stuck &= _changes(clouds[: len(paths)].transpose(1, 2)) > 0
         if stuck.any():
             chain, step = stuck.nonzero()[0].tolist()
             warnings.warn(
@@ -219,7 +227,25 @@ def warn_if_stuck(chains: Chains) -> Chains:
                 f"or ancestor sampling.",
                 stacklevel=3,
             )
+            break
     return chains
+
+
+def _changes(paths: Tensor) -> Tensor:
+    """`[B, T]`: how often each step of `paths [B, S, T, *]` differs from that of the last draw."""
+    paths = paths.reshape(*paths.shape[:3], -1)
+    return (paths[:, 1:] != paths[:, :-1]).any(3).sum(1)
+
+
+@torch.no_grad()
+def _free_particles(smc: SMC, batch: Batch) -> Tree:
+    """`[B, T, N, *]`, never resampled, so that they agree only where the model has no noise."""
+    with torch.random.fork_rng(devices=[]):
+        sweep = forward_sweep(smc, batch, num_particles=8, ess_threshold=0, compiled=False)
+        sweep.targets.raises_on_faults = False
+        history = sweep.run(history=True).history
+    assert history is not None
+    return history.particles
 
 
 def layer_identity(method: str, smc: SMC, batch: Batch) -> dict[str, Any]:
@@ -229,14 +255,14 @@ def layer_identity(method: str, smc: SMC, batch: Batch) -> dict[str, Any]:
         "method": method,
         "num_particles": int(smc.num_particles),
         "ess_threshold": float(smc.ess_threshold),
-        "data": fingerprint((batch.y, batch.mask, batch.inputs, batch.lengths)),
+        **data_identity((batch.y, batch.mask, batch.inputs, batch.lengths), batch.static),
         "weights": fingerprint(tensors),
     }
 
 
 class _Conditional(Transition):
     def __init__(self, sampler: PathSampler, initial: Path | None) -> None:
-        self.sampler, self.initial, self.device = sampler, initial, sampler.batch.y.device
+        self.sampler, self.initial, self.device = sampler, initial, sampler.batch.t.device
         self.identity = layer_identity("iterated_csmc", sampler.smc, sampler.batch)
 
     def start(self) -> ChainState:
@@ -245,13 +271,13 @@ class _Conditional(Transition):
     def advance(self, state: ChainState, iteration: int) -> ChainState:
         return self.sampler.sweep(state)[0]
 
-    def draw(self, state: ChainState) -> dict[str, Tensor]:
+    def draw(self, state: ChainState) -> dict[str, Tree]:
         return {"samples": state["x"]}
 
 
 class _Independent(Transition):
     def __init__(self, smc: SMC, batch: Batch) -> None:
-        self.lay_out, self.device = partial(forward_sweep, smc, batch, PathFilter), batch.y.device
+        self.lay_out, self.device = partial(forward_sweep, smc, batch, PathFilter), batch.t.device
         self.identity = layer_identity("pimh", smc, batch)
 
     def start(self) -> ChainState:
@@ -264,5 +290,5 @@ class _Independent(Transition):
         moved = choose(accepted, {"samples": draw_path(out)["x"], "log_z": out.log_z}, state)
         return {**moved, "accepted": accepted}
 
-    def draw(self, state: ChainState) -> dict[str, Tensor]:
+    def draw(self, state: ChainState) -> dict[str, Tree]:
         return state

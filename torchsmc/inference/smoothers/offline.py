@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
-from torchsmc.blocks.needs import is_markov, require
-from torchsmc.core.base.noise import fresh_noise
-from torchsmc.core.base.tree import Tree, align, choose, take, tree_map
+from torchsmc.blocks.needs import WEIGHTS, examine, is_markov
+from torchsmc.core.base.tree import Tree, align, choose, leaves, take, tree_map
 from torchsmc.core.distributions.densities import log_density
+from torchsmc.core.distributions.laws import Law, event_shapes, has_point_masses
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.layer import SMC
@@ -21,6 +20,7 @@ from torchsmc.core.interface.summaries import weighted_quantiles, weighted_sum
 from torchsmc.core.stepping.checks import NumericalError
 from torchsmc.core.stepping.settings import positive_int
 from torchsmc.core.stepping.surroundings import step_settings
+from torchsmc.core.sweeping.sweep import Sweep
 from torchsmc.inference.common.paths import (
     Path,
     PathDensity,
@@ -29,6 +29,8 @@ from torchsmc.inference.common.paths import (
     draw_index,
     draw_path,
     forward_sweep,
+    recomputed,
+    step_at,
 )
 from torchsmc.inference.common.progress import Reached, drive
 
@@ -37,7 +39,7 @@ _PAIRS_AT_ONCE = 2**22
 
 @dataclass(frozen=True)
 class Marginals:
-    """Weighted particles for each step by itself.
+    """Weighted particles for each step by itself. Named parts give dicts throughout.
 
     Attributes:
         particles: `[B, T, N, *state]`, zero in padding.
@@ -51,21 +53,26 @@ class Marginals:
         torch.Size([2, 2, 10, 1])
     """
 
-    particles: Tensor
+    particles: Tree
     log_weights: Tensor
 
-    def mean(self) -> Tensor:
+    def mean(self) -> Tree:
         """`[B, T, *state]`."""
-        return weighted_sum(self.particles, self.log_weights.exp())
+        return tree_map(lambda leaf: weighted_sum(leaf, self.log_weights.exp()), self.particles)
 
-    def variance(self) -> Tensor:
+    def variance(self) -> Tree:
         """`[B, T, *state]`, entry by entry."""
-        squares = (self.particles - self.mean().unsqueeze(2)).square()
-        return weighted_sum(squares, self.log_weights.exp())
 
-    def quantiles(self, levels: Sequence[float]) -> Tensor:
+        def variance(leaf: Tensor, mean: Tensor) -> Tensor:
+            squares = (leaf.to(mean.dtype) - mean.unsqueeze(2)).square()
+            return weighted_sum(squares, self.log_weights.exp())
+
+        return tree_map(variance, self.particles, self.mean())
+
+    def quantiles(self, levels: Sequence[float]) -> Tree:
         """`[len(levels), B, T, *state]`, entry by entry."""
-        return weighted_quantiles(self.particles, self.log_weights.exp(), levels)
+        weights = self.log_weights.exp()
+        return tree_map(lambda leaf: weighted_quantiles(leaf, weights, levels), self.particles)
 
 
 def fixed_lag(out: Result, *, lag: int) -> Marginals:
@@ -94,9 +101,8 @@ def fixed_lag(out: Result, *, lag: int) -> Marginals:
     for ahead in range(min(lag, num_steps - 1), 0, -1):
         index[:, :-ahead] = out.history.ancestors[:, ahead:].gather(2, index[:, :-ahead])
     ends = torch.minimum(steps + lag, out.lengths[:, None] - 1).clamp(min=0)
-    particles = out.history.particles
     return Marginals(
-        particles.take_along_dim(align(index, particles), 2),
+        tree_map(lambda leaf: leaf.take_along_dim(align(index, leaf), 2), out.history.particles),
         log_weights.take_along_dim(ends[..., None], 1),
     )
 
@@ -104,15 +110,16 @@ def fixed_lag(out: Result, *, lag: int) -> Marginals:
 @torch.no_grad()
 def backward_sample(
     smc: SMC,
-    y: Tensor,
+    y: Tree,
     *,
     num_samples: int,
     num_candidates: int | None = None,
     lengths: Tensor | None = None,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
     progress: bool = True,
-) -> Tensor:
+) -> Tree:
     """Draw S paths `[B, S, T, *state]` from p(x₁:T | y₁:T): filter forwards, then sample backwards.
 
         xₜ = xₜⁱ  with chance  ∝  wₜⁱ f(xₜ₊₁ | xₜⁱ)
@@ -122,6 +129,7 @@ def backward_sample(
     Ctrl-C their remaining steps follow the genealogy.
 
     The transition must have a density. Without the Markov property, no later method may draw.
+    A transition with point masses is not Markov in its random parts, which are what is drawn here.
 
     Args:
         num_samples: S.
@@ -136,17 +144,17 @@ def backward_sample(
         >>> torchsmc.inference.backward_sample(smc, y, num_samples=5, num_candidates=8).shape
         torch.Size([2, 5, 10, 1])
     """
-    batch = batch_for(smc, y, lengths, inputs, mask)
+    batch = batch_for(smc, y, lengths, inputs, mask, static)
     num_samples = positive_int(num_samples, "num_samples")
     if num_candidates is not None:
         positive_int(num_candidates, "num_candidates")
     sweep = forward_sweep(smc, batch, _Remembering)
     out = sweep.run(history=True)
     refuse_dead(out)
-    parts = {"transition"} if is_markov(smc.model) else {"transition", "likelihood", "update"}
     with torch.random.fork_rng(devices=[]):
-        require(parts, batch, draw_path(out), "backward_sample")
-    backward, end = _Backward(out, batch, num_samples, sweep.settings.compiled), len(sweep.schedule)
+        certain = _require_densities(batch, draw_path(out))
+    backward = _Backward(out, batch, sweep, num_samples, is_markov(smc.model, certain))
+    end = len(sweep.schedule)
 
     def steps() -> Iterator[Reached[int]]:
         for t in reversed(range(end)):
@@ -157,21 +165,35 @@ def backward_sample(
     last, _ = drive("backward_sample", steps(), total=end, shown=progress, if_stopped=stopped)
     for t in reversed(range(last.value)):
         backward.fill(t, backward.ancestors_at(t))
-    x = backward.paths["x"]
-    return x.masked_fill(~align(batch.valid, x), 0).transpose(1, 2)
+    x = recomputed(batch, backward.paths, certain)["x"]
+    return tree_map(lambda leaf: leaf.masked_fill(~align(batch.valid, leaf), 0).transpose(1, 2), x)
 
 
-def transition_density(x: Tensor, x_next: Tensor, step: Step) -> Tensor:
+def _require_densities(batch: Batch, path: Path) -> frozenset[str]:
+    """Refuse a model whose paths cannot be rejoined. Returns what must then be recomputed."""
+    parts = {"transition"} if is_markov(batch.model) else {"transition", "likelihood", "update"}
+    certain = examine(parts, batch, path, "backward_sample").certain - {"initial"}
+    if certain:
+        examine(WEIGHTS, batch, path, "backward_sample with point masses")
+    return certain
+
+
+def transition_density(x: Tree, x_next: Tree, step: Step, needed_by: str) -> Tensor:
     """log f(x_next | x) of a Markov model, where `x` is `[B, K, *]` and K need not be N."""
-    step = step.changed(shape=(len(x), x.shape[1]))
-    prior = model_calls.whole_prior_of(x, step, x.shape[2:], needed_by="smoothing")
+    step = step.changed(shape=tuple(leaves(x)[0].shape[:2]))
+    prior = model_calls.whole_prior_of(x, step, event_shapes(x), needed_by=needed_by)
+    if has_point_masses(prior):
+        raise ValueError(
+            f"{step.model.written_as('prior', False)} returns a point mass, so a state can follow "
+            f"only its own ancestor, and {needed_by} needs others. Use backward_sample."
+        )
     return log_density(prior, x_next)
 
 
 class _Remembering(PathFilter):
     """Keeps each step's memories too."""
 
-    def absorb(self, x: Tensor, likelihood: Distribution, past: Tree, step: Step) -> Particles:
+    def absorb(self, x: Tree, likelihood: Law, past: Tree, step: Step) -> Particles:
         particles = super().absorb(x, likelihood, past, step)
         if particles.memory is not None:
             step.record("memory", particles.past)
@@ -181,9 +203,11 @@ class _Remembering(PathFilter):
 class _Backward:
     """S paths `[B, T, S, *]`, filled in from the end."""
 
-    def __init__(self, out: Result, batch: Batch, num_samples: int, compiled: bool) -> None:
+    def __init__(
+        self, out: Result, batch: Batch, sweep: Sweep, num_samples: int, markov: bool
+    ) -> None:
         assert out.history is not None and out.history.ancestors is not None
-        self.batch, self.compiled = batch, compiled
+        self.batch, self.sweep, self.markov = batch, sweep, markov
         self.log_weights, self.ancestors = out.filtering_log_weights(), out.history.ancestors
         self.cloud = Particles(out.history.particles, out.records.get("memory"))
         self.parts: Path = {"x": self.cloud.x} | {n: v for n, v in out.records.items() if n == "y"}
@@ -196,8 +220,8 @@ class _Backward:
     def fill(self, t: int, parents: Tensor) -> None:
         """Set step t of the paths. A sequence that ends here takes its final draw."""
         self.indices[t] = choose(t + 1 < self.batch.lengths, parents, self.last)
-        for name, part in self.parts.items():
-            self.paths[name][:, t] = take(part[:, t], self.indices[t])
+        for path, part in zip(leaves(self.paths), leaves(self.parts), strict=True):
+            path[:, t] = take(part[:, t], self.indices[t])
 
     def ancestors_at(self, t: int) -> Tensor:
         """For each path, the particle `[B, S]` of step t that its next state descends from."""
@@ -210,9 +234,8 @@ class _Backward:
         count = num_candidates or log_weights.shape[1]
         chosen = []
         numbers = torch.arange(num_samples, device=log_weights.device)
-        for paths in numbers.split(
-            max(_PAIRS_AT_ONCE // self.cloud.x[:, t, :1].numel() // count, 1)
-        ):
+        width = sum(leaf[:, t, :1].numel() for leaf in leaves(self.cloud.x))
+        for paths in numbers.split(max(_PAIRS_AT_ONCE // width // count, 1)):
             shape = batch_size, len(paths), count
             if num_candidates is None:
                 candidates = torch.arange(count, device=paths.device).expand(shape)
@@ -229,34 +252,26 @@ class _Backward:
     def _log_links(self, t: int, paths: Tensor, candidates: Tensor | None) -> Tensor:
         """The log density `[B, S, K]` of each path's rest after each candidate; None is all."""
         batch, cloud = self.batch, tree_map(lambda leaf: leaf[:, t], self.cloud)
-        batch_size, size = cloud.x.shape[:2]
+        batch_size, size = self.log_weights[:, t].shape
         shape = batch_size, len(paths), size if candidates is None else candidates.shape[2]
-        if not is_markov(batch.model):
+        if not self.markov:
             if candidates is None:
                 candidates = torch.arange(size, device=paths.device).expand(shape)
             rest = tree_map(lambda part: part[:, :, paths], self.paths)
-            density = PathDensity(batch, rest, compiled=self.compiled)
+            density = PathDensity(batch, rest, compiled=self.sweep.settings.compiled)
             return density.log_future(take(cloud, candidates.flatten(1)), t + 1).reshape(shape)
-        x_next = self.paths["x"][:, t + 1, paths]
-        with step_settings(batch.dtype):
+        x_next = tree_map(lambda leaf: leaf[:, t + 1, paths], self.paths["x"])
+        assert isinstance(self.sweep.targets, PathFilter)
+        step = step_at(self.sweep.targets, self.sweep.schedule, t + 1, size, batch.dtype)
+        with step_settings(batch.dtype, batch.t.device):
             if candidates is None:
                 # With the paths on a leading axis, the model runs on N states and not on S·N.
-                x_next = x_next.transpose(0, 1).unsqueeze(2)
-                links = transition_density(cloud.x, x_next, self._step(t + 1))
+                x_next = tree_map(lambda leaf: leaf.transpose(0, 1).unsqueeze(2), x_next)
+                links = transition_density(cloud.x, x_next, step, "smoothing")
                 return links.transpose(0, 1).expand(shape)
-            x, x_next = take(cloud.x, candidates.flatten(1)), x_next.repeat_interleave(shape[2], 1)
-            return transition_density(x, x_next, self._step(t + 1)).reshape(shape)
-
-    def _step(self, t: int) -> Step:
-        batch = self.batch
-        return Step(
-            t=batch.t[0, t],
-            shape=self.last.shape,  # type: ignore[arg-type]
-            dtype=batch.dtype,
-            noise=fresh_noise(batch.dtype, batch.y.device),
-            inputs=tree_map(lambda inputs: inputs[:, t, None], batch.inputs),
-            model=batch.model,
-        )
+            x = take(cloud.x, candidates.flatten(1))
+            x_next = tree_map(lambda leaf: leaf.repeat_interleave(shape[2], 1), x_next)
+            return transition_density(x, x_next, step, "smoothing").reshape(shape)
 
     def _refuse_faults(self, log_chances: Tensor, t: int) -> None:
         faulty = ~(log_chances < torch.inf).flatten(1).all(1) & (t + 1 < self.batch.lengths)
@@ -264,7 +279,7 @@ class _Backward:
             raise NumericalError(
                 f"{self.batch.model.written_as('prior', False)} gave no finite density at step "
                 f"{t + 1} of sequence {int(faulty.nonzero()[0])}. If a part of the state has no "
-                f"noise, use fixed_lag, which needs no density."
+                f"noise, give it as a tensor in a dict, or use fixed_lag."
             )
 
 

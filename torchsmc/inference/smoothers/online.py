@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsmc.blocks.needs import overrides, require
 from torchsmc.core.base.precision import at_least_single
-from torchsmc.core.base.tree import take
+from torchsmc.core.base.tree import Tree, leaves, take, tree_map
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.filter import Filter
@@ -30,7 +30,7 @@ from torchsmc.inference.common.paths import (
 )
 from torchsmc.inference.smoothers.offline import refuse_dead, transition_density
 
-Term: TypeAlias = Callable[[Tensor | None, Tensor, Step], Tensor]
+Term: TypeAlias = Callable[[Tree, Tree, Step], Tensor]
 
 _STEPS_EXAMINED = 8
 
@@ -38,24 +38,25 @@ _STEPS_EXAMINED = 8
 @torch.no_grad()
 def paris(
     smc: SMC,
-    y: Tensor,
+    y: Tree,
     term: Term,
     *,
     num_candidates: int = 8,
     lengths: Tensor | None = None,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
 ) -> Tensor:
     """Estimate E[Σₛ≤ₜ h(xₛ₋₁, xₛ) | y₁:ₜ] at every t, as `[B, T, *]`, for a Markov model (PaRIS).
 
     Each particle carries its sum, τₜⁱ = Σₖ ωₖ (τₜ₋₁ᵏ + h(xₜ₋₁ᵏ, xₜⁱ)) with ωₖ ∝ f(xₜⁱ | xₜ₋₁ᵏ). The
     candidates k are its own ancestor and draws by the filter's weights, so a step costs N·K. The
     variance grows like T, where summing along the genealogy gives T². The transition must
-    have a density, and the model's memory must be its last state.
+    have a density and no point masses, and the model's memory must be its last state.
 
     Args:
         term: h, as `term(previous, x, step)` from states `[B, M, *state]` to `[B, M, *]`, for any
-            M. `previous` is None at the first step. `step` has `t`, `y`, `mask` and `inputs`.
+            M. `previous` is None at the first step. `step` is the one that the model gets.
         num_candidates: K.
 
     Example:
@@ -66,7 +67,7 @@ def paris(
         >>> torchsmc.inference.paris(smc, smc.model.simulate(2, 10)[1], lagged_product).shape
         torch.Size([2, 10, 1])
     """
-    batch = batch_for(smc, y, lengths, inputs, mask)
+    batch = batch_for(smc, y, lengths, inputs, mask, static)
     _require_transition(smc, batch)
     kind = partial(_Summing, term, positive_int(num_candidates, "num_candidates"))
     out = forward_sweep(smc, batch, kind).run()
@@ -92,8 +93,10 @@ def _require_transition(smc: SMC, batch: Batch) -> None:
                 f"{type(smc.model).__name__} is not. Use backward_sample or fixed_lag."
             )
         refuse_dead(out)
-        looks_back = {"likelihood"} if overrides(smc.model, "likelihood") else set()
-        require({"transition"} | looks_back, opening, draw_path(out), "paris")
+        parts = (
+            {"transition", "likelihood"} if overrides(smc.model, "likelihood") else {"transition"}
+        )
+        require(parts, opening, draw_path(out), "paris")
 
 
 class _Sums(NamedTuple):
@@ -119,10 +122,10 @@ class _Summing(Filter):
         uniform = step.noise.uniform((batch_size, size * (count - 1)))
         drawn = choose_index(_untwisted(log_weights, before.particles), uniform)
 
-        def candidates(own: Tensor, everyone: Tensor) -> Tensor:
-            return torch.cat([own, take(everyone, drawn)], 1)
+        def candidates(own: Tree, everyone: Tree) -> Tree:
+            return tree_map(lambda *both: torch.cat(both, 1), own, take(everyone, drawn))
 
-        x = torch.cat([particles.x] * count, 1)
+        x = tree_map(lambda leaf: torch.cat([leaf] * count, 1), particles.x)
         previous, bound = candidates(cloud.particles.x, before.particles.x), self.bind(step)
         terms = self._term(previous, x, bound)
         if terms.shape[2:] != cloud.sums.shape[2:]:
@@ -131,7 +134,7 @@ class _Summing(Filter):
                 f"{tuple(terms.shape[2:])} later. Return zeros where there is nothing to add."
             )
         sums = (candidates(cloud.sums, before.sums) + terms).unflatten(1, (count, size))
-        links = transition_density(previous, x, bound)
+        links = transition_density(previous, x, bound, "paris")
         if self.looks_back:
             wide = bound.changed(shape=(batch_size, count * size))
             likelihood = model_calls.likelihood_of(x, previous, wide)
@@ -140,12 +143,12 @@ class _Summing(Filter):
         log_weights = log_weights.masked_fill(resampled[:, None], 0) + gain
         return self._recorded(_Sums(particles, _average(sums, links)), log_weights, step), gain
 
-    def view(self, cloud: _Sums) -> Tensor:  # type: ignore[override]
+    def view(self, cloud: _Sums) -> Tree:  # type: ignore[override]
         return cloud.particles.x
 
-    def _term(self, previous: Tensor | None, x: Tensor, step: Step) -> Tensor:
-        shape = len(x), x.shape[1]
-        value = self.term(previous, x, step.changed(shape=shape))
+    def _term(self, previous: Tree, x: Tree, step: Step) -> Tensor:
+        shape = tuple(leaves(x)[0].shape[:2])
+        value = self.term(previous, x, step.changed(shape=shape, context=step.model_context))
         if not isinstance(value, Tensor) or value.shape[:2] != shape:
             found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
             raise ValueError(f"term must return a tensor that begins with {shape}, not {found}.")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsmc.blocks.needs import require_fixed_context
 from torchsmc.core.base.tree import Tree, choose, tree_map
 from torchsmc.core.filtering.model import SequenceModel
 from torchsmc.core.filtering.parts import Proposal, Twist
@@ -46,22 +47,23 @@ class SMCSquaredResult(StaticResult):
         torch.Size([1])
     """
 
-    states: Tensor
+    states: Tree
     state_log_weights: Tensor
 
 
 def smc_squared(
     make_model: Callable[[Tensor], SequenceModel],
     prior: Distribution,
-    y: Tensor,
+    y: Tree,
     *,
     num_particles: int,
     num_inner_particles: int = 32,
     max_inner_particles: int | None = None,
     proposal: Proposal | None = None,
     twist: Twist | None = None,
-    inputs: Tensor | None = None,
-    mask: Tensor | None = None,
+    inputs: Tree = None,
+    mask: Tree = None,
+    static: Tree = None,
     ess_target: float = 0.5,
     num_moves: int | None = None,
     num_runs: int = 1,
@@ -75,10 +77,10 @@ def smc_squared(
     `max_inner_particles` (by default 32 times the first M), when the filters' noise holds the
     moves up. The model needs no density; a θ at which it fails is rejected and counted.
 
-    `make_model(theta [C, P])` serves all values in one batch, and `y [T, *]`, `inputs` and `mask`
-    are one sequence, as for `pmmh`. The result's `log_evidences [T]` are log p(y₁:ₜ); under a
-    twist all but the last belong to the twisted targets. `compiled` takes the fast path, which
-    compiles anew for each M. See `data_tempered_smc` for the rest.
+    `make_model(theta [C, P])` serves all values in one batch, and `y [T, *]`, `inputs`, `mask` and
+    `static` are one sequence, as for `pmmh`. The result's `log_evidences [T]` are log p(y₁:ₜ);
+    under a twist all but the last belong to the twisted targets. `compiled` takes the fast path,
+    which compiles anew for each M. See `data_tempered_smc` for the rest.
 
     Example:
         >>> import torch, torchsmc
@@ -94,7 +96,9 @@ def smc_squared(
     if positive_int(most, "max_inner_particles") < first:
         raise ValueError(f"max_inner_particles={most} is under num_inner_particles={first}.")
     options = {"num_particles": first, "proposal": proposal, "twist": twist}
-    models = ChainModels(make_model, copies_of_sequence(1, y, inputs, mask), options, compiled)
+    models = ChainModels(
+        make_model, copies_of_sequence(1, y, inputs, mask, static), options, compiled
+    )
 
     def run(size: int, **more: Any) -> tuple[StaticResult, Cloud]:
         model = _FilterLikelihoods(prior, models, most)
@@ -106,7 +110,7 @@ def smc_squared(
     particles, log_weights = cloud.memory
     return SMCSquaredResult(
         **vars(result),
-        states=particles.x.flatten(0, 1),
+        states=tree_map(lambda leaf: leaf.flatten(0, 1), particles.x),
         state_log_weights=log_weights.flatten(0, 1),
     )
 
@@ -122,7 +126,7 @@ class _FilterLikelihoods(StaticModel):
     is_noisy = True
 
     def __init__(self, prior: Distribution, models: ChainModels, largest_size: int) -> None:
-        super().__init__(prior, models.data[0].shape[1])
+        super().__init__(prior, models.num_steps)
         self.models, self.largest_size = models, largest_size
         self.first_size = models.options["num_particles"]
         self.doublings: list[int] = []  # the steps before which M doubled
@@ -158,11 +162,11 @@ class _FilterLikelihoods(StaticModel):
             self.should_grow = bool(log_ratio.clamp(max=0).exp().nanmean() < _LEAST_ACCEPTANCE)
 
     def _sweep(self, theta: Tensor) -> Sweep:
-        y = self.models.data[0]
-        theta = theta.to(y.device, y.dtype if y.is_floating_point() else None)
-        smc, batch = self.models.build(theta, eager=self.is_eager)
+        dtype, device = self.models.placement
+        smc, batch = self.models.build(theta.to(device, dtype), eager=self.is_eager)
         if self.factor < 2:
             check_chain_axis(smc, batch)
+            require_fixed_context(batch, "smc_squared")
         sweep = forward_sweep(smc, batch)
         sweep.targets.raises_on_faults = False
         return sweep
