@@ -29,7 +29,7 @@ _SORTED = {
         "batch model_calls simulation model parts filter marginal_filter layer"
     ),
     ("proposals", "blocks"): (
-        "gaussians moments quadratic copies derivatives frame lookahead encoders memory"
+        "gaussians moments quadratic copies derivatives frame lookahead encoders"
     ),
     ("models", "blocks"): "networks outputs parameters kalman",
     ("proposals", "proposals.analytic"): "optimal laplace nested",
@@ -57,6 +57,8 @@ _SORTED = {
 }
 _RENAMED = {
     "core.fast": "core.compiled",
+    "proposals.memory": "blocks.networks",
+    "blocks.memory": "blocks.networks",
     "models.data": "blocks.observations",
     "proposals.kalman": "proposals.analytic.linearized",
     "proposals.learned": "proposals.learned.base",

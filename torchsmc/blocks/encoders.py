@@ -1,21 +1,21 @@
 """Networks that read whole sequences, for the `encode` of proposals and twists."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
+from torchsmc.blocks.networks import side_by_side
 from torchsmc.blocks.observations import column_moments, input_features
 from torchsmc.blocks.outputs import CategoricalOutput
+from torchsmc.core.base.tree import Tree, leaves
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.stepping.settings import positive_int
 
 
 class DataEncoder(nn.Module):
-    """Each step's standardized observation, flags for its missing entries, and its inputs.
+    """Each step's standardized observation, flags for its missing entries, inputs and `static`.
 
     With `num_classes` the observations are labels, and are given one-hot. With `input_dim=0` any
-    inputs are left out. `size` is the number of features.
+    inputs and `static` are left out. `size` is the number of features.
     """
 
     mean: Tensor
@@ -34,32 +34,38 @@ class DataEncoder(nn.Module):
 
     def forward(self, batch: Batch) -> Tensor:
         """`[B, T, size]`."""
-        if math.prod(batch.y.shape[2:]) != self.observation_dim:
-            raise ValueError(
-                f"The network was built with observation_dim={self.observation_dim}, but y has "
-                f"the shape {list(batch.y.shape)}."
-            )
-        y, observed = (t.reshape(*batch.y.shape[:2], -1) for t in (batch.y, batch.mask))
-        y = y.to(batch.dtype)
+        y, observed = self._columns(batch.y, batch.dtype), side_by_side(batch.mask, torch.bool)
         if self.labels is None:
             features = [((y - self.mean) / self.scale).where(observed, 0)]
         else:
             features = [self.labels.features(y.where(observed, -1))]
         features.append((~observed).to(batch.dtype))
         if self.input_dim:
-            inputs = input_features(batch.inputs, self.input_dim, self, batch.dtype)
+            given = [v for v in (batch.inputs, batch.static_along_time()) if v is not None]
+            joined = torch.cat([side_by_side(v, batch.dtype) for v in given], -1) if given else None
+            inputs = input_features(joined, self.input_dim, self, batch.dtype)
             assert inputs is not None
             features.append(inputs.asinh())
         return torch.cat(features, -1)
 
     @torch.no_grad()
-    def initialize_from_data(self, y: Tensor) -> None:
+    def initialize_from_data(self, y: Tree) -> None:
         """Standardize by the columns of `y [B, T, *]`, which is NaN where missing."""
+        y = self._columns(y, torch.promote_types(leaves(y)[0].dtype, self.mean.dtype))
         mean, deviation = column_moments(y, self.observation_dim)
         # A rare event would become a huge feature.
         binary = ((y == 0) | (y == 1) | y.isnan()).reshape(-1, self.observation_dim).all(0)
         self.mean.copy_(mean)
         self.scale.copy_(deviation.masked_fill(binary, 1))
+
+    def _columns(self, y: Tree, dtype: torch.dtype) -> Tensor:
+        columns = side_by_side(y, dtype)
+        if columns.shape[-1] != self.observation_dim:
+            raise ValueError(
+                f"The network was built with observation_dim={self.observation_dim}, but an "
+                f"observation holds {columns.shape[-1]} numbers."
+            )
+        return columns
 
 
 class BackwardRNN(nn.Module):

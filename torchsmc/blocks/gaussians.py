@@ -1,5 +1,7 @@
 """Algebra on Gaussian distributions over flattened events."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torch import distributions as td
@@ -32,15 +34,6 @@ def require_gaussian(distribution: td.Distribution, role: str, owner: object) ->
         raise TypeError(
             f"{type(owner).__name__} needs a Gaussian {role} (Normal, Independent(Normal) or "
             f"MultivariateNormal), but the model gave a {type(unwrap(distribution)).__name__}."
-        )
-
-
-def check_state_dim(prior: td.Distribution, state_dim: int, owner: str) -> None:
-    """Raise unless one state holds `state_dim` numbers."""
-    if prior.event_shape.numel() != state_dim:
-        raise ValueError(
-            f"{owner} was built with state_dim={state_dim}, but a state holds "
-            f"{prior.event_shape.numel()} numbers."
         )
 
 
@@ -112,6 +105,35 @@ def condition_entries(
     shrink = (1 + white.square()).rsqrt()
     mean = flat(prior.mean, prior) + scale * white * shrink.square() * residual / noise_scale
     return diagonal_gaussian(mean, scale * shrink, prior.event_shape)
+
+
+def block_diagonal(blocks: Sequence[Tensor]) -> Tensor:
+    """Square matrices `[*, d, d]` along the diagonal of one."""
+    if len(blocks) == 1:
+        return blocks[0]
+    lead = torch.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    rows, before, total = [], 0, sum(block.shape[-1] for block in blocks)
+    for block in blocks:
+        after = total - before - block.shape[-1]
+        rows.append(torch.nn.functional.pad(block, (before, after)).expand(*lead, -1, -1))
+        before += block.shape[-1]
+    return torch.cat(rows, -2)
+
+
+def semidefinite_cholesky(matrix: Tensor) -> Tensor:
+    """A Cholesky factor, with a column of zeros for each entry that those before it determine."""
+    size = matrix.shape[-1]
+    least = 8 * size * torch.finfo(matrix.dtype).eps * matrix.diagonal(dim1=-2, dim2=-1)
+    places = torch.arange(size, device=matrix.device)
+    columns: list[Tensor] = []
+    for j in range(size):
+        rest = matrix[..., j] - sum(column * column[..., j, None] for column in columns)
+        pivot = rest[..., j, None]
+        empty = pivot <= least[..., j, None].abs()
+        columns.append(
+            (rest / pivot.masked_fill(empty, 1).sqrt()).masked_fill(empty | (places < j), 0)
+        )
+    return torch.stack(columns, -1)
 
 
 def shrinkage(precision: Tensor) -> Tensor:

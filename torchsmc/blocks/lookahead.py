@@ -12,13 +12,18 @@ def look_ahead(batch: Batch, context: Tree = None) -> dict[str, Tree]:
 
     A sequence's last step sees itself again: real data, on which the model is finite.
     """
-    following = torch.minimum(
-        torch.arange(1, batch.y.shape[1] + 1, device=batch.y.device), batch.lengths[:, None] - 1
-    )
-    sequences = torch.arange(len(batch.y), device=batch.y.device)[:, None]
     mask = batch.mask if batch.has_missing() else None
     data = {"y": batch.y, "mask": mask, "inputs": batch.inputs, "context": context}
-    return tree_map(lambda leaf: leaf[sequences, following], data)
+    return shifted(data | {"model_context": batch.model_context}, batch, 1)
+
+
+def shifted(data: Tree, batch: Batch, steps: int) -> Tree:
+    """`data [B, T, *]` so many `steps` later, held at each sequence's last step."""
+    size, num_steps = batch.t.shape
+    places = torch.arange(steps, num_steps + steps, device=batch.t.device)
+    places = places.minimum(batch.lengths[:, None] - 1)
+    sequences = torch.arange(size, device=batch.t.device)[:, None]
+    return tree_map(lambda leaf: leaf[sequences, places], data)
 
 
 def next_step(step: Step, ahead: dict[str, Tree]) -> Step:

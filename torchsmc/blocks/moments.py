@@ -30,6 +30,15 @@ def location(distribution: td.Distribution, role: str, owner: object) -> Tensor:
     )
 
 
+def has_location(distribution: td.Distribution) -> bool:
+    """Whether `location` knows it."""
+    try:
+        location(distribution, "", None)
+    except TypeError:
+        return False
+    return True
+
+
 def spread(distribution: td.Distribution) -> Tensor:
     """The standard deviation `[*, *event]` of each entry."""
     family = unwrap(distribution)

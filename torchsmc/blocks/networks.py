@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsmc.core.base.tree import Tree, leaves
+from torchsmc.core.distributions.laws import by_name
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.settings import positive_int
 
@@ -43,6 +44,26 @@ def flatten_features(tree: Tree, dtype: torch.dtype) -> Tensor:
         return flat[0]
     lead = torch.broadcast_shapes(*(leaf.shape[:2] for leaf in flat))
     return torch.cat([leaf.expand(*lead, -1) for leaf in flat], -1)
+
+
+def side_by_side(data: Tree, dtype: torch.dtype) -> Tensor:
+    """`flatten_features` of data, whose entries come in the order of their names."""
+    return flatten_features([entry for (entry,) in by_name(data)], dtype)
+
+
+def read_memory(past: Tree, size: int, key: str | None, step: Step) -> Tensor:
+    """`past`, or its entry `key`, as `[B, N, size]`. It is zero where there is no past yet."""
+    if past is None:
+        return step.t.new_zeros((*step.shape, size), dtype=step.dtype)
+    if key is not None and not (isinstance(past, dict) and key in past):
+        raise ValueError(f"The model's memory has no entry {key!r}.")
+    features = flatten_features(past if key is None else past[key], step.dtype)
+    if features.shape[-1] != size:
+        raise ValueError(
+            f"The network was built with past_dim={size}, but a particle's past holds "
+            f"{features.shape[-1]} numbers."
+        )
+    return features
 
 
 class SharedDropout(nn.Module):

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
+from torchsmc.blocks.gaussians import semidefinite_cholesky
 from torchsmc.core.distributions.gaussian import cholesky
 
 Value: TypeAlias = float | Sequence[Any] | Tensor
@@ -70,19 +71,36 @@ class Arguments:
             return self.vector(name, rows).diag_embed()
         return _shaped(name, value, (rows, columns))
 
-    def covariance(self, name: str, size: int) -> "Covariance":
-        """Diagonal for good if given as a number or a vector."""
+    def covariance(self, name: str, size: int, *, of_state: bool = False) -> "Covariance":
+        """Diagonal for good if given as a number or a vector. That of a state may be singular."""
         learn = name in self.learned
         if self.values[name].dim() not in (2, 4):
-            variances = self.vector(name, size)
-            require(variances > 0, f"{name} must be positive")
-            return Covariance(variances.sqrt(), None, learn)
+            variances = self.variances(name, self.vector(name, size), of_state=of_state)
+            if variances.all():
+                return Covariance(variances.sqrt(), None, learn)
+            noisy = variances > 0
+            return SingularCovariance(variances.where(noisy, 1).sqrt(), None, learn, noisy)
         matrix = self.matrix(name, size, size)
         root = cholesky(matrix)
         symmetric = (matrix - matrix.mT).abs() <= 1e-5 * matrix.abs().amax()
-        require(symmetric & ~root.isnan(), f"{name} must be symmetric and positive definite")
-        scale = root.diagonal(dim1=-2, dim2=-1)
-        return Covariance(scale, root / scale.unsqueeze(-1), learn)
+        claim = f"{name} must be symmetric and positive definite"
+        if not of_state or not root.isnan().any():
+            require(symmetric & ~root.isnan(), claim)
+            scale = root.diagonal(dim1=-2, dim2=-1)
+            return Covariance(scale, root / scale.unsqueeze(-1), learn)
+        root, variances = semidefinite_cholesky(matrix), matrix.diagonal(dim1=-2, dim2=-1)
+        slack = 1e-4 * variances.sqrt().unsqueeze(-1) * variances.sqrt().unsqueeze(-2)
+        require(symmetric & ((root @ root.mT - matrix).abs() <= slack), f"{claim} or semidefinite")
+        pivots, noisy = root.diagonal(dim1=-2, dim2=-1), variances > 0
+        scale = pivots.where(pivots > 0, variances.where(noisy, 1).sqrt())
+        kept = noisy.unsqueeze(-1) & (pivots > 0).unsqueeze(-2)
+        return SingularCovariance(scale, root / scale.unsqueeze(-1), learn, kept)
+
+    def variances(self, name: str, value: Tensor, *, of_state: bool) -> Tensor:
+        """`value`, checked. An observation without noise would have no density to weigh by."""
+        claim = f"{name} must be positive{' or zero' * of_state}"
+        require(value >= 0 if of_state else value > 0, claim)
+        return value
 
     def keep(self, module: nn.Module, name: str, value: Tensor, *, stored_as: str = "") -> None:
         """Put `value`, which stands for the argument `name`, on `module`."""
@@ -94,6 +112,7 @@ class Covariance(nn.Module):
 
     log_scale: Tensor
     lower: Tensor | None
+    validate_args: bool | None = None
 
     def __init__(self, scale: Tensor, lower: Tensor | None, learn: bool) -> None:
         super().__init__()
@@ -105,7 +124,7 @@ class Covariance(nn.Module):
 
     def root(self) -> Tensor:
         """The Cholesky factor L."""
-        scale = self.log_scale.exp()
+        scale = self._scale()
         if self.lower is None:
             return scale.diag_embed()
         return scale.diag_embed() + scale.unsqueeze(-1) * self.lower.tril(-1)
@@ -118,11 +137,31 @@ class Covariance(nn.Module):
     def normal(self, mean: Tensor, stretch: Tensor | None = None) -> Distribution:
         """The Gaussian around `mean`, with each coordinate's noise multiplied by `stretch`."""
         if self.lower is None:
-            scale = self.log_scale.exp()
-            return Independent(Normal(mean, scale if stretch is None else scale * stretch), 1)
+            scale = self._scale() if stretch is None else self._scale() * stretch
+            return Independent(Normal(mean, scale, self.validate_args), 1)
         root = self.root().to(mean.dtype)
         root = root if stretch is None else stretch.unsqueeze(-1) * root
-        return MultivariateNormal(mean, scale_tril=root)
+        return MultivariateNormal(mean, scale_tril=root, validate_args=self.validate_args)
+
+    def _scale(self) -> Tensor:
+        return self.log_scale.exp()
+
+
+class SingularCovariance(Covariance):
+    """One whose scales, or whose factor L, are zero outside `kept`, whatever training does."""
+
+    kept: Tensor
+    validate_args = False  # Torch's own check refuses a zero.
+
+    def __init__(self, scale: Tensor, lower: Tensor | None, learn: bool, kept: Tensor) -> None:
+        super().__init__(scale, lower, learn)
+        self.register_buffer("kept", kept)
+
+    def root(self) -> Tensor:
+        return super().root() if self.lower is None else super().root() * self.kept
+
+    def _scale(self) -> Tensor:
+        return super()._scale() * self.kept if self.lower is None else super()._scale()
 
 
 def keep(module: nn.Module, name: str, value: Tensor, learn: bool) -> None:

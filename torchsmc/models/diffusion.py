@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Normal, constraints
 
+from torchsmc.core.filtering.guiding import own_density
 from torchsmc.core.filtering.model import StateSpaceModel
 from torchsmc.core.interface.step import Step
 
@@ -56,9 +57,9 @@ class Diffusion(StateSpaceModel):
         if x.dim() != 2:
             raise ValueError(f"A Diffusion has a scalar state, not one of {tuple(x.shape[2:])}.")
         gap = x.new_ones(()) if step.inputs is None else step.inputs.to(x.dtype).flatten(1)
-        if gap.shape[1:] not in ((), (1,)) or not (gap.isfinite() & (gap > 0)).all():
+        if gap.shape[1:] not in ((), (1,)) or not (gap.isfinite() & (gap >= 0)).all():
             raise ValueError(
-                f"A Diffusion's inputs are one positive time gap a step, "
+                f"A Diffusion's inputs are one positive time gap a step, or zero, "
                 f"but step {int(step.t)} has {gap.flatten()[:8].tolist()}."
             )
         return DiffusionStep(self, x, gap)
@@ -123,12 +124,12 @@ class DiffusionStep(Distribution):
     def euler(self) -> Normal:
         """A Gaussian near this law: one Euler step, with the drift acting for at most unit time."""
         pull = self.model.drift(self.origin) * self.gap.clamp(max=1)
-        return Normal(self.origin + pull, self.gap.sqrt())
+        return Normal(self.origin + pull, self.gap.sqrt(), validate_args=False)
 
     def log_estimate(self, value: Tensor, oversampling: float) -> Tensor:
         """The log of an unbiased estimate of the density at `value`."""
         tilt = self.model.potential(value) - self.model.potential(self.origin)
-        brownian = Normal(self.origin, self.gap.sqrt()).log_prob(value)
+        brownian = own_density(Normal(self.origin, self.gap.sqrt(), validate_args=False), value)
         bridge = self._log_poisson_estimate(self.origin, value, self.gap, oversampling)
         return brownian + tilt + bridge - self.lower * self.gap
 
@@ -167,8 +168,8 @@ class DiffusionStep(Distribution):
         The product lies in [0, 1], and its mean is E[exp(−∫ (φ − L))].
         """
         rate = oversampling * (self.upper - self.lower)
-        total, position, remaining = torch.zeros_like(end), origin, gap
-        going = torch.full_like(end, rate > 0, dtype=torch.bool)
+        total, position, remaining = torch.zeros_like(end), origin, gap.where(gap > 0, 1)
+        going = torch.full_like(end, rate > 0, dtype=torch.bool) & (gap > 0)
         while going.any():
             wait = torch.empty_like(end).exponential_(rate)
             going = going & (wait < remaining)

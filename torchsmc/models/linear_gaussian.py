@@ -20,7 +20,8 @@ class LinearGaussian(StateSpaceModel, GaussianModel):
 
     States are `[state_dim]`, observations `[observation_dim]` and inputs u `[input_dim]`. Sizes
     left out follow from the arrays given. A number or a vector in place of a matrix is its
-    diagonal, and a covariance given so stays diagonal in training.
+    diagonal, and a covariance given so stays diagonal in training. P and Q may be singular, and
+    then keep their rank and their variances of zero.
 
     Args:
         initial_mean, initial_covariance: m and P.
@@ -100,8 +101,10 @@ class LinearGaussian(StateSpaceModel, GaussianModel):
                 given.keep(self, name, given.matrix(name, rows, input_dim))
             elif given.values[name].any():
                 raise ValueError(f"{name} is given, so input_dim must be at least 1.")
-        self.initial_covariance = given.covariance("initial_covariance", state_dim)
-        self.transition_covariance = given.covariance("transition_covariance", state_dim)
+        self.initial_covariance = given.covariance("initial_covariance", state_dim, of_state=True)
+        self.transition_covariance = given.covariance(
+            "transition_covariance", state_dim, of_state=True
+        )
         self.emission_covariance = given.covariance("emission_covariance", observation_dim)
 
     def initial(self) -> Distribution:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from torchsmc.blocks.parameters import Arguments, Learn, Value, require
+from torchsmc.blocks.parameters import Arguments, Learn, Value, keep
 from torchsmc.core.filtering.model import StateSpaceModel
 from torchsmc.core.interface.step import Step
 
@@ -45,17 +45,19 @@ class NonlinearBenchmark(StateSpaceModel):
             emission_variance=emission_variance,
         )
         for name in given.values:
-            variance = given.scalar(name)
-            require(variance > 0, f"{name} must be positive")
-            given.keep(self, name, variance.log(), stored_as=f"log_{name}")
+            of_state = name != "emission_variance"
+            variance = given.variances(name, given.scalar(name), of_state=of_state)
+            noisy = variance > 0
+            log_variance = variance.where(noisy, 1).log().where(noisy, -torch.inf)
+            keep(self, f"log_{name}", log_variance, name in given.learned and bool(noisy.any()))
 
     def initial(self) -> Distribution:
-        return Normal(0.0, (self.log_initial_variance / 2).exp())
+        return Normal(0.0, (self.log_initial_variance / 2).exp(), validate_args=False)
 
     def transition(self, x: Tensor, step: Step) -> Distribution:
         forcing = 8 * torch.cos(1.2 * (step.t + 1).to(x.dtype))
         mean = x / 2 + 25 * x / (1 + x.square()) + forcing
-        return Normal(mean, (self.log_transition_variance / 2).exp())
+        return Normal(mean, (self.log_transition_variance / 2).exp(), validate_args=False)
 
     def emission(self, x: Tensor, step: Step) -> Distribution:
         return Normal(x.square() / 20, (self.log_emission_variance / 2).exp())

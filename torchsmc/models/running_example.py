@@ -49,7 +49,7 @@ class RunningExample(GaussianModel):
         given = Arguments(learn, phi=phi, q=q, beta=beta, r=r)
         given.keep(self, "phi", given.vector("phi", dim))
         given.keep(self, "beta", given.vector("beta", dim))
-        self.q = given.covariance("q", dim)
+        self.q = given.covariance("q", dim, of_state=True)
         self.r = given.covariance("r", dim)
 
     def initial_memory(self, step: Step) -> Tensor:

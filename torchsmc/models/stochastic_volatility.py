@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal
 
+from torchsmc.blocks.gaussians import semidefinite_cholesky
 from torchsmc.blocks.observations import column_moments
-from torchsmc.blocks.parameters import Arguments, Learn, Value, require
+from torchsmc.blocks.parameters import Arguments, Learn, SingularCovariance, Value, require
 from torchsmc.core.distributions.gaussian import cholesky
 from torchsmc.core.filtering.model import StateSpaceModel
 from torchsmc.core.interface.step import Step
@@ -64,7 +65,7 @@ class StochasticVolatility(StateSpaceModel):
         require(phi.abs() < 1, "persistence must lie strictly between -1 and 1")
         given.keep(self, "mean", given.vector("mean", dim))
         given.keep(self, "persistence", phi.atanh(), stored_as="atanh_persistence")
-        self.transition_covariance = given.covariance("transition_covariance", dim)
+        self.transition_covariance = given.covariance("transition_covariance", dim, of_state=True)
         self.emission_covariance = given.covariance("emission_covariance", dim)
 
     @property
@@ -79,8 +80,9 @@ class StochasticVolatility(StateSpaceModel):
         if noise.lower is None:
             return noise.normal(self.mean, self.atanh_persistence.cosh())  # 1 / √(1 − φ²)
         phi = self.persistence.unsqueeze(-1)
-        root = cholesky(noise.matrix() / (1 - phi * phi.mT))
-        return MultivariateNormal(self.mean, scale_tril=root)
+        factor = semidefinite_cholesky if isinstance(noise, SingularCovariance) else cholesky
+        root = factor(noise.matrix() / (1 - phi * phi.mT))
+        return MultivariateNormal(self.mean, scale_tril=root, validate_args=noise.validate_args)
 
     def transition(self, x: Tensor, step: Step) -> Distribution:
         return self.transition_covariance.normal(self.mean + self.persistence * (x - self.mean))

@@ -1,18 +1,17 @@
 """Learning a proposal from the model's own simulations."""
 
-import warnings
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchsmc.blocks.needs import DENSITY, require
 from torchsmc.core.base.tree import Tree
-from torchsmc.core.distributions.densities import log_density
+from torchsmc.core.distributions.laws import Law, map_parts
+from torchsmc.core.distributions.noiseless import noiseless, thickness
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.filter import Filter
+from torchsmc.core.filtering.guiding import proposal_density
 from torchsmc.core.filtering.layer import SMC, lay_out
 from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.interface.step import Step
@@ -23,6 +22,7 @@ from torchsmc.objectives.base import (
     per_observed_step,
     require_density,
 )
+from torchsmc.objectives.own_draws import warn_unless_repeatable
 from torchsmc.objectives.simulated import simulate_like
 
 
@@ -55,7 +55,7 @@ class AmortizedInference(Objective):
     def evaluate(self, smc: SMC, batch: Batch) -> Loss:
         parameters = self.trainable(smc)
         x, y, simulated = simulate_like(smc, batch)
-        _warn_unless_repeatable(simulated, {"x": x, "y": y})
+        warn_unless_repeatable(simulated)
         alone: dict[str, Any] = {"num_particles": 1, "ess_threshold": 0, "gradient": "pathwise"}
         log_q = lay_out(smc, simulated, _GivenPath, extra=(x, y), **alone).run().log_z
         return Loss(only_through(per_observed_step(-log_q.sum(), batch), parameters), None)
@@ -67,19 +67,21 @@ class AmortizedInference(Objective):
         return super().trainable(smc)
 
 
-def _warn_unless_repeatable(batch: Batch, path: dict[str, Tensor]) -> None:
-    opening = replace(batch, lengths=batch.lengths.clamp(max=2))
-    try:
-        with torch.random.fork_rng(devices=[]):
-            require(DENSITY - {"likelihood"}, opening, path, "AmortizedInference")
-    except ValueError as error:
-        warnings.warn(f"The loss may not be the inclusive KL. {error}", stacklevel=1)
-
-
 class _GivenPath(Filter):
     """One particle follows the states and observations in `extra`; its weight is their log q."""
 
     def move(self, past: Tree, shape: torch.Size | None, step: Step) -> tuple[Particles, Tensor]:
         x, y = step.data["extra"]
-        proposal = self.proposal_of(model_calls.prior_of(past, step, shape), past, step)
-        return model_calls.remember(x, y, past, step), log_density(proposal, x)
+        prior = model_calls.prior_of(past, step, shape)
+        proposal = self.proposal_of(prior, past, step)
+        drawn = map_parts(lambda own, value: _with_spares(own, value, step), prior, x)
+        return model_calls.remember(x, y, past, step), proposal_density(
+            prior, proposal, drawn, step
+        )
+
+
+def _with_spares(prior: Law, x: Tensor, step: Step) -> Tensor:
+    """`x`, with the noise that the layer lends entries without any, or q would collapse on them."""
+    if isinstance(prior, Tensor) or noiseless(prior) is None:
+        return x
+    return x + thickness(prior).to(x) * step.noise.normal(x.shape).to(x)

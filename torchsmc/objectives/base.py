@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from torchsmc.blocks.networks import side_by_side
+from torchsmc.core.base.tree import Tree
 from torchsmc.core.filtering.batch import Batch, make_batch
 from torchsmc.core.filtering.layer import SMC
 from torchsmc.core.filtering.parts import WeightedProposal
@@ -42,7 +44,8 @@ class Objective(nn.Module):
         >>> import torch, torchsmc
         >>> class LastStep(torchsmc.objectives.Objective):
         ...     def evaluate(self, smc, batch):
-        ...         out = smc(batch.y, lengths=batch.lengths, inputs=batch.inputs, mask=batch.mask)
+        ...         given = {"inputs": batch.inputs, "mask": batch.mask, "static": batch.static}
+        ...         out = smc(batch.y, lengths=batch.lengths, **given)
         ...         return torchsmc.objectives.Loss(-out.log_z_steps[:, -1].mean(), out)
         >>> smc = torchsmc.SMC(torchsmc.models.NonlinearBenchmark(), num_particles=8)
         >>> objective = LastStep(learn_model=True)
@@ -57,15 +60,16 @@ class Objective(nn.Module):
     def forward(
         self,
         smc: SMC,
-        y: Tensor,
+        y: Tree,
         *,
         lengths: Tensor | None = None,
-        inputs: Tensor | None = None,
-        mask: Tensor | None = None,
+        inputs: Tree = None,
+        mask: Tree = None,
+        static: Tree = None,
     ) -> Loss:
         """The loss on a batch, whose arguments mean what they do for `SMC`."""
         return self.evaluate(
-            smc, make_batch(smc.model, y, lengths=lengths, inputs=inputs, mask=mask)
+            smc, make_batch(smc.model, y, lengths=lengths, inputs=inputs, mask=mask, static=static)
         )
 
     def evaluate(self, smc: SMC, batch: Batch) -> Loss:
@@ -87,7 +91,7 @@ def guide_parameters(smc: SMC, *parts: nn.Module | None) -> list[nn.Parameter]:
 
 def per_observed_step(total: Tensor, batch: Batch) -> Tensor:
     """`total` over the number of steps at which anything is observed."""
-    observed = batch.mask.reshape(*batch.mask.shape[:2], -1).any(-1)
+    observed = side_by_side(batch.mask, torch.bool).any(-1)
     return total / observed.sum().clamp(min=1)
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsmc.core.base.tree import Tree, align
+from torchsmc.core.base.tree import Tree, choose
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.filter import Filter
@@ -71,10 +71,10 @@ class _Lineup(Filter):
         first = (torch.arange(step.shape[1], device=step.t.device) == 0)[None]
         with torch.no_grad():
             prior = model_calls.prior_of(past, step, shape)
-            x = x.where(align(first, x), step.sample(prior))
+            x = choose(first, x, step.sample(prior))
             if self.model.reads_observations:
                 drawn = step.sample(model_calls.likelihood_of(x, past, step))
-                y = y.where(align(first, y), drawn)
+                y = choose(first, y, drawn)
             particles = model_calls.remember(x, y, past, step)
         if isinstance(self.twist, TiedTwist):
             scores = self.twist.log_potential(x, prior, past, step)

@@ -2,18 +2,21 @@
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
 
 from torchsmc.core.base.tree import Tree
-from torchsmc.core.distributions.densities import log_density
+from torchsmc.core.distributions.densities import has_density
+from torchsmc.core.distributions.laws import Law, map_parts, random_parts
+from torchsmc.core.distributions.noiseless import pinned
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.filter import Filter
+from torchsmc.core.filtering.guiding import proposal_density, weighed
 from torchsmc.core.filtering.layer import SMC, lay_out
 from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.gradients.rule import with_gradient_of
 from torchsmc.core.interface.result import Result
 from torchsmc.core.interface.step import Step
 from torchsmc.core.interface.summaries import weighted_sum
+from torchsmc.core.stepping.checks import audit_draws
 from torchsmc.objectives.base import (
     Loss,
     Objective,
@@ -22,6 +25,7 @@ from torchsmc.objectives.base import (
     per_observed_step,
     require_density,
 )
+from torchsmc.objectives.own_draws import warn_of_unscored_draws
 
 WEIGHTS = ("auto", "final", "step")
 
@@ -58,6 +62,8 @@ class InclusiveKL(Objective):
 
     def evaluate(self, smc: SMC, batch: Batch) -> Loss:
         self._check(smc)
+        if self.learn_model and torch.is_grad_enabled():
+            warn_of_unscored_draws(batch, type(self).__name__)
         result = lay_out(smc, batch, _FixedDraws, gradient="pathwise").run(history=True)
         by_step = self.weights == "step" or (self.weights == "auto" and smc.twist is not None)
         weights = _posterior_weights(result, by_step)
@@ -85,20 +91,31 @@ class InclusiveKL(Objective):
 class _FixedDraws(Filter):
     """Records log q and log f·g `[B, N]` of particles that carry no gradient."""
 
-    def draw(self, proposal: Distribution, step: Step) -> Tensor:
+    def propose(self, prior: Law, past: Tree, step: Step) -> tuple[Tree, Tensor]:
+        proposal = self.proposal_of(prior, past, step)
+        for (part,) in random_parts(proposal):
+            if not has_density(part):
+                raise ValueError(
+                    f"InclusiveKL needs the density of each state that is drawn, but a "
+                    f"{type(part).__name__} has no log_prob. Use VSMC."
+                )
+        own = self.model.written_as("prior", past is None)
+        guide = own if self.proposal is None else f"{type(self.proposal).__name__}.forward"
         with torch.no_grad():
             x = step.sample(proposal)
-        try:
-            step.record("log_q", log_density(proposal, x).expand(step.shape))
-        except NotImplementedError:
-            raise ValueError(
-                f"InclusiveKL needs the density of each state that is drawn, but a "
-                f"{type(proposal).__name__} has no log_prob. Use VSMC."
-            ) from None
-        return x
+        audit_draws(guide, step)
+        step.record("log_q", proposal_density(prior, proposal, x, step).expand(step.shape))
+        x, log_ratio = weighed(prior, proposal, x, (own, guide), step)
+        # What has no noise is no draw: it moves with the model's parameters.
+        return map_parts(
+            lambda p, v: p if isinstance(p, Tensor) else pinned(p, v), prior, x
+        ), log_ratio
 
     def log_twist(self, past: Tree, step: Step) -> Tensor:
-        return super().log_twist(past, step).detach()
+        earlier = len(step.ledger.draws)
+        log_twist = super().log_twist(past, step).detach()
+        del step.ledger.draws[earlier:]  # A simulator's draws in a look ahead are no part of p.
+        return log_twist
 
     def move(self, past: Tree, shape: torch.Size | None, step: Step) -> tuple[Particles, Tensor]:
         particles, gain = super().move(past, shape, step)

@@ -1,27 +1,19 @@
 """Stand-ins for a batch, drawn from the model."""
 
-import torch
-from torch import Tensor
-
+from torchsmc.blocks.lookahead import shifted
+from torchsmc.core.base.tree import Tree, tree_map
 from torchsmc.core.filtering.batch import Batch, make_batch
 from torchsmc.core.filtering.layer import SMC, settings_of
 from torchsmc.core.filtering.simulation import simulate
 
 
-def simulate_like(smc: SMC, batch: Batch) -> tuple[Tensor, Tensor, Batch]:
+def simulate_like(smc: SMC, batch: Batch) -> tuple[Tree, Tree, Batch]:
     """States, complete observations, and those as a batch with the gaps and inputs of `batch`."""
-    size, num_steps = batch.y.shape[:2]
-    inputs = batch.inputs
-    if inputs is not None:
-        # Padding repeats each sequence's last inputs, since a model may not accept zeros.
-        last = batch.lengths[:, None] - 1
-        held = torch.arange(num_steps, device=last.device).minimum(last)
-        inputs = inputs[torch.arange(size, device=last.device)[:, None], held]
+    # Padding repeats each sequence's last inputs, since a model may not accept zeros.
+    given = {"inputs": shifted(batch.inputs, batch, 0), "static": batch.static}
+    size, num_steps = batch.t.shape
     compiled = settings_of(smc).compiled
-    drawn = simulate(smc.model, size, num_steps, inputs=inputs, compiled=compiled, beside=batch.t)
-    x, y = (leaf.to(batch.dtype) if leaf.is_floating_point() else leaf for leaf in drawn)
-    return (
-        x,
-        y,
-        make_batch(smc.model, y, lengths=batch.lengths, inputs=batch.inputs, mask=batch.mask),
-    )
+    drawn = simulate(smc.model, size, num_steps, compiled=compiled, beside=batch.t, **given)
+    x, y = tree_map(lambda leaf: leaf.to(batch.dtype) if leaf.is_floating_point() else leaf, drawn)
+    given |= {"inputs": batch.inputs, "lengths": batch.lengths, "mask": batch.mask}
+    return x, y, make_batch(smc.model, y, **given)

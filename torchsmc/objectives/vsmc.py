@@ -49,6 +49,8 @@ class VSMC(Objective):
     def evaluate(self, smc: SMC, batch: Batch) -> Loss:
         self._check(smc)
         data = {"y": batch.y, "lengths": batch.lengths, "inputs": batch.inputs, "mask": batch.mask}
+        if batch.static is not None:
+            data["static"] = batch.static
         layer, copies = smc, 1
         if self.bound != "vsmc":
             layer = copy.copy(smc)  # the same parts under other settings

@@ -1,20 +1,22 @@
 """Twists that look one observation ahead: auxiliary and fully adapted SMC."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch import distributions as td
 
 from torchsmc.blocks.lookahead import look_ahead, next_step
+from torchsmc.blocks.parts import likely_value
 from torchsmc.core.base.tree import Tree
-from torchsmc.core.distributions.densities import into_support, log_density, log_sum_exp
-from torchsmc.core.distributions.support import is_discrete, unwrap
+from torchsmc.core.distributions.densities import log_sum_exp
+from torchsmc.core.distributions.laws import Joint, Law, map_parts, random_parts
 from torchsmc.core.filtering.batch import Batch
+from torchsmc.core.filtering.guiding import completed, weighed
 from torchsmc.core.filtering.model_calls import likelihood_of, log_likelihood, prior_of
 from torchsmc.core.filtering.parts import Proposal, Twist, WeightedProposal
 from torchsmc.core.interface.step import Step
-from torchsmc.core.stepping.checks import check_distribution
 from torchsmc.proposals.analytic.optimal import LocallyOptimalProposal
 
 
@@ -63,22 +65,20 @@ class AuxiliaryTwist(Twist):
         mean = log_sum_exp(guess).unsqueeze(1) - count.clamp(min=1).to(guess.dtype).log()
         return self.power * guess.where(possible, mean.where(count > 0, 0))
 
-    def _log_predictive(self, prior: td.Distribution, past: Tree, step: Step) -> Tensor:
-        def fit(x: Tensor) -> Tensor:
+    def _log_predictive(self, prior: Law, past: Tree, step: Step) -> Tensor:
+        def fit(x: Tree) -> Tensor:
             return log_likelihood(likelihood_of(x, past, step), step).expand(step.shape)
 
         if type(prior) is td.Categorical:
             labels = torch.arange(prior.logits.shape[-1], device=step.t.device)
             fits = torch.stack([fit(label.expand(step.shape)) for label in labels], -1)
             return log_sum_exp(prior.logits.to(fits) + fits)
-        if self.proposal is None:
+        if self.proposal is None or not any(random_parts(prior)):
             return fit(_likely_state(prior, step))
-        method = f"{type(self.proposal).__name__}.forward"
-        guide = check_distribution(
-            self.proposal(prior, past, step), method, step, prior.event_shape
-        )
-        x = _likely_state(guide, step)
-        return log_density(prior, x) - log_density(guide, x) + fit(into_support(prior, x))
+        methods = step.model.written_as("prior", False), f"{type(self.proposal).__name__}.forward"
+        guide = completed(self.proposal(prior, past, step), prior, methods[1], step)
+        x, log_ratio = weighed(prior, guide, _likely_state(guide, step), methods, step)
+        return log_ratio + fit(x)
 
 
 class FullyAdaptedTwist(AuxiliaryTwist):
@@ -107,13 +107,11 @@ class FullyAdaptedTwist(AuxiliaryTwist):
         super().__init__(LocallyOptimalProposal())
 
 
-def _likely_state(distribution: td.Distribution, step: Step) -> Tensor:
+def _likely_state(law: Law, step: Step) -> Tree:
     """`[B, N, *state]`. A family that knows neither its mean nor its mode gives a draw."""
-    base = unwrap(distribution)
-    by_mode = is_discrete(base) or isinstance(base, td.Cauchy | td.StudentT)
-    try:
-        x = distribution.mode if by_mode else distribution.mean
-    except NotImplementedError:
-        return step.sample(distribution)
-    x = x.to(step.t.device, step.dtype if x.is_floating_point() else None)
-    return x.expand(*step.shape, *distribution.event_shape)
+
+    def value_of(part: Any) -> Tensor:
+        x = part if isinstance(part, Tensor) else likely_value(part, step)
+        return step.sample(part) if x is None else x
+
+    return law.state(value_of) if isinstance(law, Joint) else map_parts(value_of, law)

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchsmc.blocks.gaussians import shrinkage
+from torchsmc.blocks.gaussians import semidefinite_cholesky, shrinkage
 from torchsmc.blocks.kalman import GaussianModel, LinearGaussianForm
 from torchsmc.blocks.observations import check_observations
 from torchsmc.blocks.quadratic import Quadratic
 from torchsmc.core.base.precision import widen
 from torchsmc.core.base.tree import tree_map
-from torchsmc.core.distributions.gaussian import ObservedGaussian, cholesky, times
+from torchsmc.core.distributions.gaussian import ObservedGaussian, times
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.model import StateSpaceModel
 from torchsmc.twists.per_step import JointTwist
@@ -57,7 +57,7 @@ class ExactTwist(JointTwist):
 def _backward_filter(form: LinearGaussianForm, batch: Batch) -> Iterator[Quadratic]:
     """log p(yₜ:T | mₜ) `[B, 1, *]` around zero, from the last step to the first."""
     transition = form.memory_transition()
-    noise_root = form.embedding @ cholesky(form.transition_covariance)
+    noise_root = form.embedding @ semidefinite_cholesky(form.transition_covariance)
     likelihoods, drifts = _likelihoods(form, batch), times(form.embedding, form.drift)
     rows = zip(*(leaf.split(1, 1) for leaf in (drifts, *likelihoods)), strict=True)
     later = None

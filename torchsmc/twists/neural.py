@@ -6,8 +6,8 @@ from torch.distributions import Distribution
 
 from torchsmc.blocks import gaussians
 from torchsmc.blocks.encoders import BackwardRNN, DataEncoder
-from torchsmc.blocks.memory import read_memory
-from torchsmc.blocks.networks import flatten_features, mlp, zero_linear
+from torchsmc.blocks.networks import flatten_features, mlp, read_memory, zero_linear
+from torchsmc.blocks.parts import check_state_dim
 from torchsmc.blocks.quadratic import Quadratic
 from torchsmc.core.base.tree import Tree
 from torchsmc.core.filtering.batch import Batch
@@ -77,7 +77,7 @@ class NeuralTwist(Twist):
     Args:
         past_dim: The numbers in a state or, for a `SequenceModel`, in all tensors of a memory.
         observation_dim: The numbers in one observation.
-        input_dim: The inputs of one step. At 0 the network does not read them.
+        input_dim: The numbers in one step's inputs and in `static`. At 0 it reads neither.
         num_classes: Read the observations as labels, one-hot.
         width, depth: The size and the number of the hidden layers.
         future_size: The size of the backward LSTM.
@@ -114,7 +114,7 @@ class NeuralTwist(Twist):
     def forward(self, past: Tree, step: Step) -> Tensor:
         return self.network(read_memory(past, self.past_dim, self.memory_key, step), step)[0]
 
-    def initialize_from_data(self, y: Tensor) -> None:
+    def initialize_from_data(self, y: Tree) -> None:
         """Standardize the observations that the network reads by those of `y [B, T, *]`."""
         self.network.data.initialize_from_data(y)
 
@@ -168,21 +168,20 @@ class RecurrentQuadraticTwist(TiedTwist):
         return self.network.encode(batch)
 
     def potential(self, prior: Distribution, past: Tree, step: Step) -> Quadratic:
-        if prior.event_shape.numel() != self.state_dim:
-            raise ValueError(
-                f"RecurrentQuadraticTwist was built with state_dim={self.state_dim}, but a state "
-                f"holds {prior.event_shape.numel()} numbers."
-            )
+        check_state_dim(prior, self.state_dim, "RecurrentQuadraticTwist")
         memory = read_memory(past, self.past_dim, self.memory_key, step)
-        mean, scale = (gaussians.flat(v, prior).to(memory) for v in (prior.mean, prior.stddev))
+        mean, variance = (gaussians.flat(v, prior).to(memory) for v in (prior.mean, prior.variance))
+        certain = variance == 0  # The potential is flat in an entry that cannot move.
+        variance = variance.masked_fill(certain, 1)
         particle = flatten_features([memory, mean.expand(*step.shape, -1)], step.dtype)
         constant, outputs = self.network(particle, step)
         shift, free = outputs.chunk(2, -1)
         bounded = _LOG_PRECISION_LIMIT * (free / _LOG_PRECISION_LIMIT).tanh()
         precision = (bounded + _INITIAL_LOG_PRECISION).exp()
-        centre = mean + scale * shift
-        return Quadratic(centre, constant, torch.zeros_like(centre), precision / scale.square())
+        centre = mean + variance.sqrt() * shift
+        precision = (precision / variance).masked_fill(certain, 0)
+        return Quadratic(centre, constant, torch.zeros_like(centre), precision)
 
-    def initialize_from_data(self, y: Tensor) -> None:
+    def initialize_from_data(self, y: Tree) -> None:
         """Standardize the observations that the network reads by those of `y [B, T, *]`."""
         self.network.data.initialize_from_data(y)

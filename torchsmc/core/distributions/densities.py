@@ -69,7 +69,7 @@ def log_density(
         terms = log_sum_exp(component_terms(base, value, observed, drawn=drawn))
     elif observed is not None and is_joint_normal(base):
         terms = _normal_marginal(base, value, observed)
-    elif _is_chain(base) and (observed is None or has_marginals(base)):
+    elif _is_chain(base) and (observed is None or is_entrywise(base)):
         terms = _chain(base, value, observed, drawn)
     else:
         terms = _whole_events(base, value, observed, drawn)
@@ -78,11 +78,16 @@ def log_density(
 
 def has_marginals(distribution: td.Distribution) -> bool:
     """Whether `log_density` can leave out single entries of an event."""
+    return not unwrap(distribution).event_shape or is_entrywise(distribution)
+
+
+def is_entrywise(distribution: td.Distribution) -> bool:
+    """The same, without the scalars that are only reshaped from a vector."""
     base: Any = unwrap(distribution)
     if behaves_as(base, td.MixtureSameFamily):
         return has_marginals(base.component_distribution)
-    if _is_chain(base) and all(t.domain.event_dim == 0 for t in links(base)):
-        return has_marginals(base.base_dist)
+    if _is_chain(base):
+        return all(t.domain.event_dim == 0 for t in links(base)) and has_marginals(base.base_dist)
     return not base.event_shape or is_joint_normal(base)
 
 

@@ -186,9 +186,8 @@ class Filter(FeynmanKac):
 
 
 def _guides_without_rsample(prior: Law, proposal: Law) -> bool:
-    return any(
-        part is not own and not part.has_rsample for part, own in random_parts(proposal, prior)
-    )
+    own = {id(part) for (part,) in random_parts(prior)}
+    return any(id(part) not in own and not part.has_rsample for (part,) in random_parts(proposal))
 
 
 def _forward(part: Proposal | Twist) -> str:

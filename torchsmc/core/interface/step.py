@@ -15,7 +15,7 @@ from torchsmc.core.base.noise import Noise
 from torchsmc.core.base.refusals import refusal
 from torchsmc.core.base.tree import Tree, tree_map
 from torchsmc.core.distributions.densities import has_density, log_density
-from torchsmc.core.distributions.laws import Law, map_parts, random_parts
+from torchsmc.core.distributions.laws import Joint, Law, map_parts, random_parts
 from torchsmc.core.distributions.parameters import tensors_of
 from torchsmc.core.distributions.sampling import draw, hidden_faults
 from torchsmc.core.distributions.support import holds_counts, unwrap
@@ -152,6 +152,8 @@ class Step:
         if not isinstance(distribution, Distribution):
             if isinstance(distribution, dict):
                 return map_parts(self.sample, distribution)
+            if isinstance(distribution, Joint):
+                return distribution.state(self.sample)
             if not isinstance(distribution, Tensor):
                 raise TypeError(
                     f"step.sample takes a distribution, not a {type(distribution).__name__}."

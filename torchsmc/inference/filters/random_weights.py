@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsmc.core.base.tree import Tree, align
 from torchsmc.core.distributions.laws import Law
 from torchsmc.core.filtering.filter import Filter
+from torchsmc.core.filtering.guiding import own_density
 from torchsmc.core.filtering.layer import SMC, lay_out
 from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.interface.result import Result
@@ -81,4 +82,4 @@ class _PoissonFilter(Filter):
             return super().propose(prior, past, step)
         euler = prior.euler()
         x, log_ratio = super().propose(euler, past, step)
-        return x, log_ratio + prior.log_estimate(x, self.oversampling) - euler.log_prob(x)
+        return x, log_ratio + prior.log_estimate(x, self.oversampling) - own_density(euler, x)

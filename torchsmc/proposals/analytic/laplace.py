@@ -5,15 +5,15 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from torchsmc.blocks.derivatives import gradient, jacobian
-from torchsmc.blocks.frame import Frame
+from torchsmc.blocks.frame import Frame, FrameProposal
 from torchsmc.blocks.gaussians import shrinkage
+from torchsmc.blocks.parts import Parts
 from torchsmc.core.base.precision import widen
 from torchsmc.core.base.tree import Tree
 from torchsmc.core.distributions.gaussian import times
-from torchsmc.core.filtering.parts import Proposal
+from torchsmc.core.distributions.laws import Law
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.settings import positive_int
 
@@ -22,7 +22,7 @@ _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001, 0.0)
 _FULL_STEP_BONUS = 0.01  # nats, so that rounding never shortens a step that was right
 
 
-class LaplaceProposal(Proposal):
+class LaplaceProposal(FrameProposal):
     """A Gaussian at the mode of l(x) = log f(x | past) + log g(yₜ | x, past), for each particle.
 
         qₜ = N(x̄ + H⁻¹ ∇l(x̄), H⁻¹),    H = −∇²l(x̄)
@@ -47,8 +47,8 @@ class LaplaceProposal(Proposal):
         super().__init__()
         self.num_iterations = positive_int(num_iterations, "num_iterations")
 
-    def forward(self, prior: Distribution, past: Tree, step: Step) -> Distribution:
-        frame = Frame(prior, past, step, self, angles=True)
+    def _guide(self, parts: Parts, past: Tree, step: Step) -> Law:
+        frame = Frame(parts, past, angles=True)
         z = frame.origin()
         for _ in range(self.num_iterations):
             slope, hessian = jacobian(partial(gradient, frame.log_target), z)

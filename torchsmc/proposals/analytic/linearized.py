@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,12 +12,14 @@ from torch.distributions import Distribution
 from torchsmc.blocks import gaussians
 from torchsmc.blocks.copies import split
 from torchsmc.blocks.derivatives import jacobian
-from torchsmc.blocks.frame import Frame
-from torchsmc.blocks.moments import is_angle, location, root_covariance, wrapped
+from torchsmc.blocks.frame import Frame, FrameProposal
+from torchsmc.blocks.moments import has_location, is_angle, location, root_covariance, wrapped
+from torchsmc.blocks.networks import flatten_features
+from torchsmc.blocks.parts import Parts, emitted, size_of
 from torchsmc.core.base.precision import widen
 from torchsmc.core.base.tree import Tree, choose
 from torchsmc.core.distributions.gaussian import cholesky
-from torchsmc.core.filtering.parts import Proposal
+from torchsmc.core.distributions.laws import Law
 from torchsmc.core.interface.step import Step
 
 
@@ -26,20 +29,21 @@ class _Linearization(NamedTuple):
     centre: Tensor  # [B, N, O]
     slope: Tensor  # [B, N, O, D]
     noise_root: Tensor  # [*, O, O]
-    is_angle: bool
+    emission: list[tuple[Any, ...]]  # the parts of y that it is about
 
 
-class _KalmanProposal(Proposal):
+class _KalmanProposal(FrameProposal):
     def linearize(self, frame: Frame) -> _Linearization:
         raise NotImplementedError
 
-    def forward(self, prior: Distribution, past: Tree, step: Step) -> Distribution:
-        frame = Frame(prior, past, step, self, angles=True)
-        centre, slope, noise_root, on_circle = self.linearize(frame)
-        observed = None if step.mask is None else step.mask.reshape(*step.mask.shape[:2], -1)
+    def _guide(self, parts: Parts, past: Tree, step: Step) -> Law:
+        frame = Frame(parts, past, angles=True)
+        centre, slope, noise_root, emission = self.linearize(frame)
+        laws, ys, masks = zip(*emission, strict=True)
+        observed = None if step.mask is None else flatten_features(masks, torch.bool)
         # In single precision, a sharp observation of a part of the state would not factor.
-        residual = widen(step.y.reshape(*step.y.shape[:2], -1) - centre)
-        residual = wrapped(residual) if on_circle else residual
+        centre = widen(centre)
+        residual = _short_way(flatten_features(ys, centre.dtype) - centre, laws)
         zero = residual.new_zeros(frame.size)
         standard = gaussians.diagonal_gaussian(zero, zero + 1, zero.shape)
         update = gaussians.condition(standard, slope, residual, noise_root, observed)
@@ -48,10 +52,20 @@ class _KalmanProposal(Proposal):
         usable = mean.isfinite().all(-1)
         return frame.gaussian(*choose(usable, (mean, root), (zero, (zero + 1).diag_embed())))
 
-    def _means(self, likelihood: Distribution, step: Step, count: int) -> Tensor:
+    def _emission(self, likelihood: Law, step: Step) -> list[tuple[Any, ...]]:
+        """The parts that have a mean; or all, to be refused, if none has."""
+        parts = emitted(likelihood, step, self)
+        return [part for part in parts if len(parts) == 1 or has_location(part[0])] or parts
+
+    def _means(self, likelihood: Law, step: Step, count: int) -> Tensor:
         """`[K, B, N, O]`, from the likelihood of K trials."""
-        mean = gaussians.flat(location(likelihood, "likelihood", self), likelihood)
-        return split(mean.to(step.t.device, step.dtype).expand(*step.shape, -1), count)
+        means = [
+            gaussians.flat(location(law, "likelihood", self), law)
+            .to(step.t.device)
+            .expand(*step.shape, -1)
+            for law, _, _ in self._emission(likelihood, step)
+        ]
+        return split(flatten_features(means, step.dtype), count)
 
 
 class ExtendedKalmanProposal(_KalmanProposal):
@@ -75,9 +89,8 @@ class ExtendedKalmanProposal(_KalmanProposal):
     def linearize(self, frame: Frame) -> _Linearization:
         origin = frame.origin()
         centre, slope = jacobian(lambda z: self._means(*frame.likelihood(z), len(z)), origin)
-        likelihood = frame.likelihood(origin)[0]
-        noise_root = root_covariance(likelihood)
-        return _Linearization(centre[0], slope[0], noise_root, is_angle(likelihood))
+        emission = self._emission(*frame.likelihood(origin))
+        return _Linearization(centre[0], slope[0], _noise_root(emission, centre), emission)
 
 
 class UnscentedKalmanProposal(_KalmanProposal):
@@ -122,17 +135,29 @@ class UnscentedKalmanProposal(_KalmanProposal):
             return (kappa * values[0] + values[1:].sum(0) / 2) / total
 
         means = widen(self._means(likelihood, step, len(points)))
-        if is_angle(likelihood):  # The points' means may lie on both sides of ±π.
-            means = means[0] + wrapped(means - means[0])
+        emission = self._emission(likelihood, step)
+        laws = [law for law, _, _ in emission]
+        if any(map(is_angle, laws)):  # The points' means may lie on both sides of ±π.
+            means = means[0] + _short_way(means - means[0], laws)
         centre, (middle, ahead, behind) = average(means), means.split([1, size, size])
         slope = (ahead - behind).movedim(0, -1) / (2 * total**0.5)
         # What the slope leaves of Σᵧᵧ, as a sum of squares, so that it cannot turn negative.
         off_centre = (kappa / total + self.beta) ** 0.5 * (middle - centre)
         bends = torch.cat([off_centre, ((ahead + behind) / 2 - centre) / total**0.5]).movedim(0, -1)
-        root = root_covariance(likelihood).to(means)
+        root = _noise_root(emission, means)
         noise = root @ root.mT
         if noise.dim() > 2 and noise.shape[1] > 1:
             noise = average(split(noise, len(points)))
-        return _Linearization(
-            centre, slope, cholesky(noise + bends @ bends.mT), is_angle(likelihood)
-        )
+        return _Linearization(centre, slope, cholesky(noise + bends @ bends.mT), emission)
+
+
+def _noise_root(emission: list[tuple[Any, ...]], like: Tensor) -> Tensor:
+    return gaussians.block_diagonal([root_covariance(law).to(like) for law, _, _ in emission])
+
+
+def _short_way(differences: Tensor, laws: Sequence[Distribution]) -> Tensor:
+    """`differences [*, O]`, with those of angles wrapped."""
+    if not any(map(is_angle, laws)):
+        return differences
+    rows = zip(differences.split([size_of(law) for law in laws], -1), laws, strict=True)
+    return torch.cat([wrapped(part) if is_angle(law) else part for part, law in rows], -1)

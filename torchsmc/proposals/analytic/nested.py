@@ -1,14 +1,16 @@
 """Nested importance sampling (Naesseth, Lindsten and Schön 2015)."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Categorical, Distribution
+from torch.distributions import Categorical
 
 from torchsmc.blocks.copies import copied, split
 from torchsmc.core.base.precision import at_least_single
-from torchsmc.core.base.tree import Tree, align
+from torchsmc.core.base.tree import Tree, align, tree_map
+from torchsmc.core.distributions.laws import Law, event_shapes
 from torchsmc.core.distributions.sampling import draw
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
@@ -51,15 +53,16 @@ class NestedProposal(WeightedProposal):
     def encode(self, batch: Batch) -> Tree:
         return None if self.proposal is None else self.proposal.encode(batch)
 
-    def initialize_from_data(self, y: Tensor) -> None:
+    def initialize_from_data(self, y: Tree) -> None:
         """Pass the training data `y [B, T, *]` on to the inner proposal, if it wants them."""
         if initialize := getattr(self.proposal, "initialize_from_data", None):
             initialize(y)
 
-    def draw_weighted(self, prior: Distribution, past: Tree, step: Step) -> tuple[Tensor, Tensor]:
+    def draw_weighted(self, prior: Law, past: Tree, step: Step) -> tuple[Tree, Tensor]:
         count = self.num_candidates
         past, wide = copied(past, step, count)
-        x, log_ratios, log_weights = (split(part, count) for part in self._candidates(past, wide))
+        candidates = self._candidates(past, event_shapes(prior), wide)
+        x, log_ratios, log_weights = tree_map(lambda leaf: split(leaf, count), candidates)
         _hand_up(wide.ledger, step.ledger, count)
 
         # If no candidate has weight, any of them will do.
@@ -71,12 +74,12 @@ class NestedProposal(WeightedProposal):
             step.ledger.selections.append(log_chance)
         # Once the layer has multiplied by g·ψ, this is the mean of the candidates' weights.
         log_ratio = log_ratios.gather(0, kept)[0] - log_chance - math.log(count)
-        return x.take_along_dim(align(kept, x), 0)[0], log_ratio
+        return tree_map(lambda leaf: leaf.take_along_dim(align(kept, leaf), 0)[0], x), log_ratio
 
-    def _candidates(self, past: Tree, step: Step) -> tuple[Tensor, Tensor, Tensor]:
+    def _candidates(self, past: Tree, shape: Any, step: Step) -> tuple[Tree, Tensor, Tensor]:
         """A state for each of the step's particles, its log f / q, and its log f·g·ψ / q."""
         inner = Filter(step.model, self.proposal, step.twist)
-        x, log_ratio = inner.propose(model_calls.prior_of(past, step), past, step)
+        x, log_ratio = inner.propose(model_calls.prior_of(past, step, shape), past, step)
         likelihood = model_calls.likelihood_of(x, past, step)
         log_ratio = log_ratio.expand(step.shape)
         log_weight = log_ratio + model_calls.log_likelihood(likelihood, step)

@@ -5,13 +5,15 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.blocks import gaussians
+from torchsmc.blocks.networks import flatten_features
+from torchsmc.blocks.parts import Parts, PartsProposal, emitted, joined
 from torchsmc.core.base.tree import Tree
+from torchsmc.core.distributions.laws import Law, with_parts
 from torchsmc.core.filtering.model_calls import likelihood_of
-from torchsmc.core.filtering.parts import Proposal
 from torchsmc.core.interface.step import Step
 
 
-class LocallyOptimalProposal(Proposal):
+class LocallyOptimalProposal(PartsProposal):
     """qₜ(x) ∝ f(x | past) g(yₜ | x, past), under which a weight does not depend on the draw.
 
     The prior and the likelihood must be Gaussian, and the likelihood's mean linear in this step's
@@ -29,13 +31,18 @@ class LocallyOptimalProposal(Proposal):
         True
     """
 
-    def forward(self, prior: Distribution, past: Tree, step: Step) -> Distribution:
-        gaussians.require_gaussian(prior, "prior", self)
-        mean = prior.mean.to(step.t.device, step.dtype).expand(*step.shape, *prior.event_shape)
-        likelihood = likelihood_of(mean, past, step)
-        gaussians.require_gaussian(likelihood, "likelihood", self)
-        residual = gaussians.flat(step.y - likelihood.mean, likelihood).to(step.dtype)
-        observed = None if step.mask is None else gaussians.flat(step.mask, likelihood)
+    def _guide(self, parts: Parts, past: Tree, step: Step) -> Law:
+        return parts.from_gaussian(self._conditioned(parts, past, step))
+
+    def _conditioned(self, parts: Parts, past: Tree, step: Step) -> Distribution:
+        prior, centre = parts.gaussian(), with_parts(parts.prior, parts.centres)
+        laws, ys, masks = zip(*emitted(likelihood_of(centre, past, step), step, self), strict=True)
+        for law in laws:
+            gaussians.require_gaussian(law, "likelihood", self)
+        likelihood = laws[0] if len(laws) == 1 else joined(laws, step)
+        residuals = [y - law.mean for y, law in zip(ys, laws, strict=True)]
+        residual = flatten_features(residuals, step.dtype)
+        observed = None if step.mask is None else flatten_features(masks, torch.bool)
         rows, columns = residual.shape[-1], prior.event_shape.numel()
         slope = self._slope(rows, columns, step)
         if not slope.dim():

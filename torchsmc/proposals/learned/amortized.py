@@ -5,7 +5,10 @@ from torch import Tensor
 from torch import distributions as td
 
 from torchsmc.blocks import gaussians
+from torchsmc.blocks.parts import Parts
 from torchsmc.core.base.tree import Tree
+from torchsmc.core.distributions.densities import has_density
+from torchsmc.core.distributions.laws import Law
 from torchsmc.core.distributions.support import bounded_support, unwrap
 from torchsmc.core.interface.step import Step
 from torchsmc.proposals.learned.base import LearnedProposal, bounded_stretch
@@ -21,10 +24,10 @@ class AmortizedProposal(LearnedProposal):
     continuous prior keeps its family's shape, and its support if that is bounded.
 
     Args:
-        state_dim: The numbers in one state.
-        observation_dim: The numbers in one observation.
+        state_dim: The numbers in one state: in all its parts, guided or not.
+        observation_dim: The numbers in one observation, in all its entries.
         past_dim: The numbers in all tensors of one particle's memory. None is `state_dim`.
-        input_dim: The inputs u of one step. At 0 the network does not read them.
+        input_dim: The numbers in one step's inputs u and in `static`. At 0 it reads neither.
         num_classes: Read the observations as labels, one-hot.
         width, depth: The size and the number of the hidden layers.
         future_size: If not 0, the size of a backward LSTM over the later observations and inputs.
@@ -68,26 +71,33 @@ class AmortizedProposal(LearnedProposal):
             memory_key=memory_key,
         )
 
-    def forward(self, prior: td.Distribution, past: Tree, step: Step) -> td.Distribution:
-        if not prior.has_rsample:
+    def _suits(self, part: td.Distribution) -> bool:
+        return part.has_rsample and has_density(part)
+
+    def _guide(self, parts: Parts, past: Tree, step: Step) -> Law:
+        if not parts.guided[0].has_rsample:
             raise TypeError(
                 f"AmortizedProposal needs a prior with rsample, but the model gave a "
-                f"{type(unwrap(prior)).__name__}. For discrete states use a categorical proposal, "
-                f"or none."
+                f"{type(unwrap(parts.prior)).__name__}. For discrete states use a categorical "
+                f"proposal, or none."
             )
-        shift, free = self.network(prior, past, step).to(step.dtype).chunk(2, -1)
-        stretch = bounded_stretch(free)
-        if not gaussians.is_gaussian(prior):
-            return _moved(prior, shift, stretch, step)
-        mean = gaussians.flat(prior.mean, prior)
-        if gaussians.is_diagonal(prior):
-            scale = gaussians.gaussian_scale(prior)
-            return gaussians.diagonal_gaussian(
-                mean + scale * shift, scale * stretch, prior.event_shape
-            )
-        root = gaussians.gaussian_root(prior).to(shift)
-        mean = mean + gaussians.times(root, shift)
-        return td.MultivariateNormal(mean, scale_tril=root * stretch.unsqueeze(-2))
+        shift, free = self.network(parts.prior, past, step).to(step.dtype).chunk(2, -1)
+        rows = zip(parts.guided, parts.each(shift), parts.each(bounded_stretch(free)), strict=True)
+        return parts.replaced(_adjusted(*row, step) for row in rows)
+
+
+def _adjusted(
+    prior: td.Distribution, shift: Tensor, stretch: Tensor, step: Step
+) -> td.Distribution:
+    if not gaussians.is_gaussian(prior):
+        return _moved(prior, shift, stretch, step)
+    mean = gaussians.flat(prior.mean, prior)
+    if gaussians.is_diagonal(prior):
+        scale = gaussians.gaussian_scale(prior)
+        return gaussians.diagonal_gaussian(mean + scale * shift, scale * stretch, prior.event_shape)
+    root = gaussians.gaussian_root(prior).to(shift)
+    mean = mean + gaussians.times(root, shift)
+    return td.MultivariateNormal(mean, scale_tril=root * stretch.unsqueeze(-2))
 
 
 def _moved(prior: td.Distribution, shift: Tensor, stretch: Tensor, step: Step) -> td.Distribution:

@@ -4,8 +4,9 @@ from typing import Any, TypedDict, Unpack
 
 from torch import Tensor
 
+from torchsmc.blocks.frame import FrameProposal
+from torchsmc.core.base.tree import Tree
 from torchsmc.core.filtering.batch import Batch
-from torchsmc.core.filtering.parts import Proposal
 from torchsmc.proposals.learned.network import ProposalNetwork
 
 _LOG_STRETCH_LIMIT = 8.0
@@ -24,7 +25,7 @@ class NetworkOptions(TypedDict, total=False):
     memory_key: str | None
 
 
-class LearnedProposal(Proposal):
+class LearnedProposal(FrameProposal):
     """A proposal whose `network(prior, past, step)` gives each particle `output_dim` numbers."""
 
     def __init__(
@@ -45,7 +46,7 @@ class LearnedProposal(Proposal):
     def encode(self, batch: Batch) -> Tensor:
         return self.network.encode(batch)
 
-    def initialize_from_data(self, y: Tensor) -> None:
+    def initialize_from_data(self, y: Tree) -> None:
         """Standardize the observations that the network reads by those of `y [B, T, *]`."""
         self.network.initialize_from_data(y)
 

@@ -1,14 +1,18 @@
 """A conditional normalizing flow as a proposal. It needs the optional package zuko."""
 
+from functools import partial
 from types import ModuleType
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
+from torch import Tensor
 from torch import distributions as td
 
 from torchsmc.blocks.frame import Frame
+from torchsmc.blocks.parts import Parts
 from torchsmc.core.base.private import set_validation_flag, validation_flag
 from torchsmc.core.base.tree import Tree
+from torchsmc.core.distributions.laws import Law
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.settings import positive_int
 from torchsmc.proposals.learned.base import LearnedProposal, NetworkOptions, bounded_stretch
@@ -62,13 +66,33 @@ class FlowProposal(LearnedProposal):
             for parameter in coupling.hyper[-1].parameters():
                 torch.nn.init.zeros_(parameter)
 
-    def forward(self, prior: td.Distribution, past: Tree, step: Step) -> td.Distribution:
-        frame = Frame(prior, past, step, self)
-        outputs = self.network(prior, past, step).to(step.dtype)
-        shift, free, context = outputs.tensor_split([frame.size, 2 * frame.size], -1)
+    def _guide(self, parts: Parts, past: Tree, step: Step) -> Law:
+        frame, size = Frame(parts, past), self.network.state_dim
+        outputs = self.network(parts.prior, past, step).to(step.dtype)
+        shift, free, context = outputs.tensor_split([size, 2 * size], -1)
+        shift, free = parts.pick(shift), parts.pick(free)
         base = td.Independent(td.Normal(torch.zeros_like(shift), torch.ones_like(shift)), 1)
         affine = td.AffineTransform(shift, bounded_stretch(free), 1)
-        return frame.distribution(base, self.flow(context).inv, affine)
+        return frame.distribution(base, self._spline(parts, context).inv, affine)
+
+    def _spline(self, parts: Parts, context: Tensor) -> Any:
+        """The flow over the guided entries. Its networks see zeros for the others."""
+        if all(parts.chosen):
+            return self.flow(context)
+        zuko = _import_zuko()
+
+        def layer(coupling: Any, x: Tensor) -> Any:
+            features = torch.cat(zuko.utils.broadcast(parts.padded(x), context, ignore=1), -1)
+            knots = parts.pick(coupling.hyper(features).unflatten(-1, (-1, coupling.total)), -2)
+            splines = coupling.univariate(*zuko.utils.unpack(knots, coupling.shapes))
+            return zuko.transforms.DependentTransform(splines, 1)
+
+        return zuko.transforms.ComposedTransform(
+            *(
+                zuko.transforms.AutoregressiveTransform(partial(layer, coupling), coupling.passes)
+                for coupling in self.flow.transforms
+            )
+        )
 
 
 def _import_zuko() -> ModuleType:

@@ -2,10 +2,10 @@
 
 from typing import Unpack
 
-from torch.distributions import Distribution
-
 from torchsmc.blocks.frame import Frame
+from torchsmc.blocks.parts import Parts
 from torchsmc.core.base.tree import Tree
+from torchsmc.core.distributions.laws import Law
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.settings import positive_int
 from torchsmc.proposals.learned.base import LearnedProposal, NetworkOptions, bounded_stretch
@@ -33,11 +33,11 @@ class FullCovarianceProposal(LearnedProposal):
         size = positive_int(state_dim, "state_dim")
         super().__init__(state_dim, observation_dim, size + size * size, **network)
 
-    def forward(self, prior: Distribution, past: Tree, step: Step) -> Distribution:
-        frame = Frame(prior, past, step, self)
-        outputs = self.network(prior, past, step).to(step.dtype)
-        shift, square = outputs[..., : frame.size], outputs[..., frame.size :]
-        square = square.unflatten(-1, (frame.size, frame.size))
+    def _guide(self, parts: Parts, past: Tree, step: Step) -> Law:
+        frame, size = Frame(parts, past), self.network.state_dim
+        outputs = self.network(parts.prior, past, step).to(step.dtype)
+        shift, square = parts.pick(outputs[..., :size]), outputs[..., size:]
+        square = parts.pick(parts.pick(square.unflatten(-1, (size, size))), -2)
         # Scaling each column by its own diagonal keeps the factor well conditioned as it shrinks.
         stretch = bounded_stretch(square.diagonal(dim1=-2, dim2=-1))
         root = square.tril(-1) * stretch.unsqueeze(-2) / frame.size**0.5 + stretch.diag_embed()

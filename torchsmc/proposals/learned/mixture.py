@@ -8,9 +8,11 @@ from torch import Tensor, nn
 from torch import distributions as td
 
 from torchsmc.blocks.frame import Frame
+from torchsmc.blocks.parts import Parts
 from torchsmc.core.base.noise import Noise, fresh_noise
 from torchsmc.core.base.tree import Tree
 from torchsmc.core.distributions.gaussian import LOG_SQRT_2PI
+from torchsmc.core.distributions.laws import Law
 from torchsmc.core.distributions.sampling import SelfDrawing, draw
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.settings import positive_int
@@ -54,12 +56,13 @@ class MixtureProposal(LearnedProposal):
         offsets = torch.randn(count, size)
         self.offsets = nn.Parameter((offsets - offsets.mean(0)) / (2 * math.sqrt(size)))
 
-    def forward(self, prior: td.Distribution, past: Tree, step: Step) -> td.Distribution:
-        frame = Frame(prior, past, step, self)
-        outputs = self.network(prior, past, step).to(step.dtype)
+    def _guide(self, parts: Parts, past: Tree, step: Step) -> Law:
+        frame, size = Frame(parts, past), self.network.state_dim
+        outputs = self.network(parts.prior, past, step).to(step.dtype)
         outputs = outputs.unflatten(-1, (len(self.offsets), -1))
-        logits, shifts, free = outputs.split([1, frame.size, frame.size], -1)
-        mixture = GaussianMixture(logits[..., 0], shifts + self.offsets, bounded_stretch(free))
+        logits, shifts, free = outputs.split([1, size, size], -1)
+        means, scales = parts.pick(shifts + self.offsets), bounded_stretch(parts.pick(free))
+        mixture = GaussianMixture(logits[..., 0], means, scales)
         return frame.distribution(mixture)
 
 

@@ -6,15 +6,16 @@ import torch
 from torch import Tensor, nn
 from torch import distributions as td
 
-from torchsmc.blocks import gaussians
 from torchsmc.blocks.encoders import BackwardRNN, DataEncoder
-from torchsmc.blocks.memory import read_memory
 from torchsmc.blocks.moments import is_angle, spread, wrapped
-from torchsmc.blocks.networks import flatten_features, mlp, zero_linear
+from torchsmc.blocks.networks import flatten_features, mlp, read_memory, zero_linear
+from torchsmc.blocks.parts import centre_of, check_state_dim
 from torchsmc.core.base.tree import Tree
+from torchsmc.core.distributions.laws import Law, by_name, map_parts
 from torchsmc.core.distributions.support import unwrap
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.model_calls import likelihood_of
+from torchsmc.core.filtering.potential import LogPotential
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.settings import positive_int
 
@@ -61,25 +62,27 @@ class ProposalNetwork(nn.Module):
             features = torch.cat([features, self.future(features, batch.lengths)], -1)
         return self.from_data(features)
 
-    def forward(self, prior: td.Distribution, past: Tree, step: Step) -> Tensor:
+    def forward(self, prior: Law, past: Tree, step: Step) -> Tensor:
         """`[B, N, output_dim]`."""
-        gaussians.check_state_dim(prior, self.state_dim, "The network")
+        check_state_dim(prior, self.state_dim, "The network")
         memory = read_memory(past, self.past_dim, self.memory_key, step)
-        centre = centre_of(prior, step)
+        centre = _centre(prior, step)
         innovation = None if self.gain is None else _innovation(prior, centre, past, step)
-        features = flatten_features([memory, centre, innovation], step.dtype)
+        features = flatten_features([memory, by_name(centre), innovation], step.dtype)
         # asinh leaves small values alone and tames states of any magnitude.
         hidden = self.from_particle(features.asinh()) + step.context
         outputs = self.head(nn.functional.silu(hidden))
         return outputs if self.gain is None else outputs + self.gain(innovation)
 
-    def initialize_from_data(self, y: Tensor) -> None:
+    def initialize_from_data(self, y: Tree) -> None:
         """Standardize the observations by those of `y [B, T, *]`."""
         self.data.initialize_from_data(y)
 
 
-def centre_of(prior: td.Distribution, step: Step) -> Tensor:
-    """The prior's location `[B, N, *state]`, or zero if it has none."""
+def _centre(prior: Law, step: Step) -> Tree:
+    """The prior's location `[B, N, *state]`, or zero if it has none. Named parts all have one."""
+    if isinstance(prior, dict):
+        return map_parts(lambda part: centre_of(part, step), prior)
     located = location_and_scale(prior)
     centre = torch.zeros(()) if located is None else located[0]
     return centre.to(step.t.device, step.dtype).expand(*step.shape, *prior.event_shape)
@@ -95,17 +98,25 @@ def location_and_scale(distribution: td.Distribution) -> tuple[Tensor, Tensor] |
     return None
 
 
-def _innovation(prior: td.Distribution, centre: Tensor, past: Tree, step: Step) -> Tensor:
+def _innovation(prior: Law, centre: Tree, past: Tree, step: Step) -> Tensor:
     """`[B, 1 or N, O]`: how far y is from what the prior's centre predicts. Zero if unknown."""
-    unknown = torch.zeros_like(step.y, dtype=step.dtype)
-    if location_and_scale(prior) is None:
-        return flatten_features(unknown, step.dtype)
-    likelihood = likelihood_of(centre, past, step)
-    if is_angle(likelihood):
-        innovation = wrapped(step.y - likelihood.mean) / spread(likelihood)
-    elif located := location_and_scale(likelihood):
-        innovation = (step.y - located[0]) / located[1]
-    else:
-        return flatten_features(unknown, step.dtype)
-    innovation = innovation if step.mask is None else innovation.where(step.mask, 0)
-    return flatten_features(innovation, step.dtype)
+    named = isinstance(prior, dict)
+    law = likelihood_of(centre, past, step) if named or location_and_scale(prior) else None
+    law = law.emission if isinstance(law, LogPotential) else law
+    if isinstance(law, dict):  # A potential may explain some entries.
+        law = dict.fromkeys(step.y) | law
+
+    def standardized(y: Tensor, part: Any, mask: Tensor | None) -> Tensor:
+        if part is not None and is_angle(part):
+            residual, scale = wrapped(y - part.mean), spread(part)
+        elif part is not None and (located := location_and_scale(part)):
+            residual, scale = y - located[0], located[1]
+        else:
+            return torch.zeros_like(y)
+        # The centre of a count is often zero, and so may be a scale that grows with it.
+        innovation = residual / (scale.masked_fill(scale == 0, 1) if named else scale)
+        return innovation if mask is None else innovation.where(mask, 0)
+
+    return flatten_features(
+        [standardized(*row) for row in by_name(step.y, law, step.mask)], step.dtype
+    )

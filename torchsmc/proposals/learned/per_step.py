@@ -4,17 +4,17 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
 
 from torchsmc.blocks import gaussians
+from torchsmc.blocks.parts import Parts, PartsProposal, check_state_dim
 from torchsmc.core.base.tree import Tree
+from torchsmc.core.distributions.laws import Law
 from torchsmc.core.filtering.batch import Batch
-from torchsmc.core.filtering.parts import Proposal
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.settings import positive_int
 
 
-class PerStepProposal(Proposal):
+class PerStepProposal(PartsProposal):
     """qₜ(x) ∝ f(x | past) N(x; mₜ, diag sₜ²), for a Gaussian prior f (Naesseth et al., 2018).
 
     It never reads y, so it suits only the sequence that it was trained on, and it refuses steps
@@ -48,11 +48,12 @@ class PerStepProposal(Proposal):
             )
         return self.mean[t].to(batch.dtype), self.log_scale.exp()[t].to(batch.dtype)
 
-    def forward(self, prior: Distribution, past: Tree, step: Step) -> Distribution:
-        gaussians.require_gaussian(prior, "prior", self)
-        mean, scale = step.context
-        gaussians.check_state_dim(prior, mean.shape[-1], "PerStepProposal")
+    def _guide(self, parts: Parts, past: Tree, step: Step) -> Law:
+        prior, (mean, scale) = parts.gaussian(), step.context
+        check_state_dim(prior, mean.shape[-1], "PerStepProposal")
         residual, slope = mean - gaussians.flat(prior.mean, prior), torch.ones_like(scale)
         if gaussians.is_diagonal(prior):
-            return gaussians.condition_entries(prior, slope, residual, scale)
-        return gaussians.condition(prior, slope.diag_embed(), residual, scale.diag_embed())
+            whole = gaussians.condition_entries(prior, slope, residual, scale)
+        else:
+            whole = gaussians.condition(prior, slope.diag_embed(), residual, scale.diag_embed())
+        return parts.from_gaussian(whole)

@@ -10,11 +10,13 @@ from torch.distributions import Distribution
 
 from torchsmc.blocks import gaussians
 from torchsmc.blocks.lookahead import look_ahead, next_step
+from torchsmc.blocks.parts import Parts, PartsProposal
 from torchsmc.blocks.quadratic import Quadratic
 from torchsmc.core.base.tree import Tree
+from torchsmc.core.distributions.laws import Law
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.model_calls import prior_of
-from torchsmc.core.filtering.parts import Proposal, Twist
+from torchsmc.core.filtering.parts import Twist
 from torchsmc.core.interface.step import Step
 
 
@@ -35,21 +37,23 @@ class TiedTwist(Twist):
 
     def forward(self, past: Tree, step: Step) -> Tensor:
         step = next_step(step, step.context["ahead"])
-        prior = prior_of(past, step)
-        gaussians.require_gaussian(prior, "prior", self)
+        prior = self._parts(prior_of(past, step), past, step).gaussian()
         return self.potential(prior, past, step).log_mean(prior)
 
     def current(self, prior: Distribution, past: Tree, step: Step) -> Quadratic:
         """`potential` for the step being made, as a proposal or an objective sees that step."""
-        gaussians.require_gaussian(prior, "prior", self)
         return self.potential(prior, past, step.changed(context=step.twist_context["now"]))
 
-    def log_potential(self, x: Tensor, prior: Distribution, past: Tree, step: Step) -> Tensor:
+    def log_potential(self, x: Tree, prior: Law, past: Tree, step: Step) -> Tensor:
         """log ψ̄ `[B, N]` of this step's states `x`."""
-        return self.current(prior, past, step).at(gaussians.flat(x, prior)).constant
+        parts = self._parts(prior, past, step)
+        return self.current(parts.gaussian(), past, step).at(parts.vector(x)).constant
+
+    def _parts(self, prior: Law, past: Tree, step: Step) -> Parts:
+        return Parts(prior, past, step, self, gaussians.is_gaussian)
 
 
-class TiedProposal(Proposal):
+class TiedProposal(PartsProposal):
     """qₜ(x) ∝ f(x | past) ψ̄ₜ(x, past), where ψ̄ is the potential of the layer's own twist.
 
     It has no parameters, and goes with `ExactTwist`, `QuadraticTwist`, `RecurrentQuadraticTwist`
@@ -65,11 +69,12 @@ class TiedProposal(Proposal):
         torch.Size([1])
     """
 
-    def forward(self, prior: Distribution, past: Tree, step: Step) -> Distribution:
+    def _guide(self, parts: Parts, past: Tree, step: Step) -> Law:
         if not isinstance(step.twist, TiedTwist):
             found = "none" if step.twist is None else f"a {type(step.twist).__name__}"
             raise TypeError(
                 f"TiedProposal takes its potential from the layer's twist, which must be an "
                 f"ExactTwist, a QuadraticTwist or a RecurrentQuadraticTwist. The layer has {found}."
             )
-        return step.twist.current(prior, past, step).tilt(prior)
+        prior = parts.gaussian()
+        return parts.from_gaussian(step.twist.current(prior, past, step).tilt(prior))
