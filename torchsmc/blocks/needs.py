@@ -16,7 +16,14 @@ from torch import Tensor
 from torchsmc.core.base.private import intercept_operations
 from torchsmc.core.base.tree import Tree, align, leaves, tree_map
 from torchsmc.core.distributions.densities import into_support, log_density
-from torchsmc.core.distributions.laws import Law, event_shapes, has_point_masses, map_parts
+from torchsmc.core.distributions.laws import (
+    Law,
+    event_shapes,
+    has_point_masses,
+    map_parts,
+    random_parts,
+)
+from torchsmc.core.distributions.noiseless import noiseless, pinned
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.filter import Filter
@@ -69,6 +76,11 @@ def with_point_masses(prior: Law, x: Tree) -> Tree:
     return map_parts(lambda part, given: part if isinstance(part, Tensor) else given, prior, x)
 
 
+def implied(prior: Law, x: Tree) -> Tree:
+    """The same, also for the entries to which a Gaussian gives no noise."""
+    return map_parts(lambda p, given: p if isinstance(p, Tensor) else pinned(p, given), prior, x)
+
+
 def require_fixed_context(batch: Batch, needed_by: str) -> None:
     """Refuse a model whose `encode` draws, for a method that builds the model again and again."""
     if batch.model_context is not None and not _agree(
@@ -102,11 +114,10 @@ def examine(
             f"{error} {needed_by} needs a finite density along a path. Give a part of the state "
             f"that has no noise as a tensor in a dict, and not by a scale of zero."
         ) from None
-    certain = frozenset(examiner.with_tensors - examiner.drawing)
-    if certain:
-        counts = torch.where(batch.t == 0, "initial" in certain, "transition" in certain)
-        _check_point_masses(out.records["gap"], path["x"], counts, batch.model, needed_by)
-    return Examined(out.log_z, certain)
+    first, later = (part not in examiner.drawing for part in ("initial", "transition"))
+    counts = torch.where(batch.t == 0, first, later)
+    _check_point_masses(out.records["gap"], path["x"], counts, batch.model, needed_by)
+    return Examined(out.log_z, frozenset(examiner.lacking_noise - examiner.drawing))
 
 
 def _check_point_masses(
@@ -123,7 +134,7 @@ def _check_point_masses(
     if wrong.any():
         sequence, step = wrong.nonzero()[0].tolist()
         raise ValueError(
-            f"{model.written_as('prior', step == 0)}{name} is a point mass, but the path that "
+            f"{model.written_as('prior', step == 0)}{name} has a point mass, but the path that "
             f"{needed_by} follows is {float(gap[sequence, step].max()):.3g} away from it at step "
             f"{step} of sequence {sequence}. It must follow from the steps before."
         )
@@ -133,7 +144,7 @@ class _Examiner(Filter):
     def __init__(self, model: Model, parts: Collection[str], needed_by: str) -> None:
         super().__init__(model)
         self.parts, self.needed_by = parts, needed_by
-        self.with_tensors: set[str] = set()
+        self.lacking_noise: set[str] = set()
         self.drawing: set[str] = set()
 
     def start(self, step: Step) -> tuple[Particles, Tensor]:
@@ -166,9 +177,9 @@ class _Examiner(Filter):
         def evaluate() -> tuple[Tree, Tree, Tensor | None]:
             prior = model_calls.prior_of(past, step, shape)
             check_state_shape(x, prior)
-            if has_point_masses(prior):
-                self.with_tensors.add(part)
-            own = with_point_masses(prior, x)
+            if _lacks_noise(prior):
+                self.lacking_noise.add(part)
+            own = implied(prior, x)
             try:
                 log_prior = log_density(prior, x)
             except (NotImplementedError, TypeError) as error:
@@ -201,6 +212,11 @@ class _Examiner(Filter):
                 f"{self.needed_by} needs. Make its draws a part of the state, and call eval() on a "
                 f"model with dropout. Filters, pmmh, pimh and smc_squared take it as it is."
             )
+
+
+def _lacks_noise(prior: Law) -> bool:
+    entries = (noiseless(part) for (part,) in random_parts(prior))
+    return has_point_masses(prior) or any(e is not None and bool(e.any()) for e in entries)
 
 
 def _watch(evaluate: Callable[[], Tree], step: Step) -> tuple[Tree, bool]:

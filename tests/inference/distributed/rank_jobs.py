@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 
 import torchsmc
+from tests.inference.interface.cases import ONE, Rolling, ragged
 from tests.oracles import SEED, Ahead, Scalar, Shifted, Y, repeat
 from torchsmc.inference import RankError, independent_samplers, ipmcmc, island_filter
 from torchsmc.inference.distributed.messages import Ranks
@@ -72,6 +73,11 @@ def healthy(folder):
             found[name] = ipmcmc(
                 layer(size=4), Y, num_samples=count, checkpoint=path, **options
             ).samples
+
+    rolling = torchsmc.SMC(Rolling(), num_particles=4)
+    out = island_filter(rolling, **ragged(2), num_islands=3, island_threshold=1, history=True)
+    paths = ipmcmc(rolling, **ONE, num_nodes=4, num_samples=3, num_warmup=0).samples
+    found["named"] = plain(out.gather()), out.mean(), paths
 
     own_y = Y[None] + rank
     found["mismatch"] = error_of(lambda: island_filter(layer(), own_y, num_islands=2), ValueError)

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 from tests.inference.distributed.rank_jobs import layer
+from tests.inference.interface.cases import assert_consistent
 from tests.oracles import Scalar, Y, assert_mean, assert_unbiased
 from torchsmc.inference import Chains, ipmcmc
 
@@ -63,6 +64,15 @@ def test_islands_shared_unevenly_are_properly_weighted(ranks):
     torch.testing.assert_close(
         ranks[1]["mean"], (out["log_weights"].exp() * out["particles"]).sum(1)
     )
+
+
+def test_named_parts_cross_together(ranks):
+    out, mean, paths = ranks[1]["named"]
+    torch.testing.assert_close((mean, paths), ranks[0]["named"][1:])
+    weighted = out["log_weights"].exp() * out["particles"]["speed"]
+    torch.testing.assert_close(mean["speed"], weighted.sum(1))
+    for whole in paths, out["trajectories"]:
+        assert_consistent(whole["position"][..., :3], whole["speed"][..., :3], 0.8)
 
 
 def test_ranks_under_one_seed_repeat_and_differ_from_each_other(ranks):

@@ -14,6 +14,7 @@ from tests.inference.interface.cases import ONE, Guide, Rolling, exact_halves, r
 from tests.interface_models import Encoded, EncodedInputs, Simulated
 from tests.oracles import Hidden, Y, assert_mean, assert_unbiased, repeat
 from torchsmc import SMC, inference
+from torchsmc.core.base.tree import tree_map
 
 FILTERS = {
     "sqmc": inference.sqmc,
@@ -71,8 +72,19 @@ def test_iterated_auxiliary_smc_is_exact_through_encode_and_static():
     assert abs(fit.log_z - Offset().exact(Y - 0.3, inputs[0].sum(1))) < 1e-4
     fit = inference.iterated_auxiliary_smc(Encoded().double(), y, num_particles=16)
     assert abs(fit.log_z - Encoded().exact(Y)) < 1e-4
-    with pytest.raises(TypeError, match=r"Rolling\.initial returns named parts"):
-        inference.iterated_auxiliary_smc(Rolling(), **ragged(1), num_particles=4)
+    with pytest.raises(TypeError, match=r"Simulated\.transition returns none"):
+        inference.iterated_auxiliary_smc(Simulated(), y, num_particles=4)
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.4])
+def test_iterated_auxiliary_smc_is_exact_on_named_parts(noise):
+    model = Rolling(noise=noise)
+    data = tree_map(lambda x: x.double() if x.is_floating_point() else x, ragged(1))
+    fit = inference.iterated_auxiliary_smc(model, **data, num_particles=32)
+    exact = torch.stack([log_z for log_z, _, _ in exact_halves(model)])
+    torch.testing.assert_close(fit.log_z, exact, atol=1e-4, rtol=0)
+    with pytest.raises(TypeError, match="TiedProposal joins several"):
+        inference.nested_smc(fit.smc, **data, num_inner_particles=2)
 
 
 def test_one_sequence_has_no_batch_axis():

@@ -18,7 +18,7 @@ from tests.inference.interface.cases import (
     exact_halves,
     ragged,
 )
-from tests.oracles import Scalar, Y, assert_mean, repeat
+from tests.oracles import Scalar, Y, assert_mean, assert_unbiased, repeat
 from torchsmc import SMC, inference
 from torchsmc.core.base.tree import tree_map
 from torchsmc.inference.common.paths import PathDensity
@@ -149,7 +149,9 @@ def test_a_reference_must_agree_with_the_point_masses(step):
     drawn = inference.conditional_smc(smc, **ragged(1), reference=path).trajectory
     assert_consistent(drawn["position"][0], drawn["speed"][0], 0.8)
     path["position"][1, step] += 0.01
-    with pytest.raises(ValueError, match=rf"\['position'\] is a point mass.* {step} of sequence 1"):
+    with pytest.raises(
+        ValueError, match=rf"\['position'\] has a point mass.* {step} of sequence 1"
+    ):
         inference.conditional_smc(smc, **ragged(1), reference=path)
     with pytest.raises(ValueError, match="states of shape"):
         inference.conditional_smc(smc, **ragged(1), reference=path["speed"])
@@ -171,6 +173,43 @@ def test_an_entry_with_a_scale_of_zero_is_refused_by_name():
             method(SMC(Flat(), num_particles=4), Y[None], num_samples=2)
 
 
+def singular(covariance):
+    return torchsmc.models.LinearGaussian(
+        transition_matrix=[[0.9, 0.5], [-0.2, 0.7]],
+        emission_matrix=[[1.0, 0.3]],
+        initial_covariance=covariance,
+        transition_covariance=covariance,
+    )
+
+
+@pytest.mark.parametrize("covariance", [[0.0, 0.5], [[1.0, 0.5], [0.5, 0.25]]])
+def test_a_singular_covariance_is_right_or_refused_by_name(covariance):
+    smc, y = SMC(singular(covariance), num_particles=4), repeat(Y[:3, None], 3000)
+    x = smc.model.simulate(1, 3)[0]
+    for call in (
+        lambda: inference.backward_sample(smc, y[:1], num_samples=2),
+        lambda: inference.iterated_csmc(smc, y[:1], num_samples=2),
+        lambda: inference.paris(smc, y[:1], lambda _, x, step: x),
+        lambda: inference.smc_log_density(smc, x, y[:1]),
+    ):
+        with pytest.raises(ValueError, match=r"LinearGaussian\..* scale of zero"):
+            call()
+    chains = inference.iterated_csmc(smc, y, num_samples=2, num_warmup=15, ancestor_sampling=False)
+    assert_mean(chains.samples.mean(1), smc.model.kalman_smoother(y[:1]).mean[0], precision=0.02)
+    assert_unbiased(
+        inference.nested_smc(smc, y, num_inner_particles=3).log_z, smc.model.exact_log_z(y[:1])
+    )
+    assert inference.bread(smc, *smc.model.simulate(500, 3)).gap.value > 0
+    with pytest.raises(ValueError, match=r"LinearGaussian\.initial .* away"):
+        inference.conditional_smc(smc, y[:1], x + 1, ancestor_sampling=False)
+
+
+def test_a_proposal_that_joins_parts_retains_a_path():
+    smc = SMC(Rolling(noise=0.4), proposal=torchsmc.proposals.LaplaceProposal(), num_particles=3)
+    chains = inference.iterated_csmc(smc, **ragged(600), num_samples=8, num_warmup=8)
+    assert_posterior(chains.samples, smc.model)
+
+
 def test_the_density_of_a_path_is_that_of_its_random_parts():
     model, data = Rolling(), ragged(1)
     path = simulated(model, 1)
@@ -189,7 +228,7 @@ def test_bread_and_aide():
     rough, gold = (SMC(Rolling(), num_particles=n) for n in (2, 64))
     gap = inference.aide(rough, gold, **ONE)
     assert gap.value > 5 * gap.standard_error
-    with pytest.raises(ValueError, match="is a point mass"):
+    with pytest.raises(ValueError, match="has a point mass"):
         inference.aide(rough, SMC(Rolling(gap=0.5), num_particles=2), **ONE)
 
 
@@ -214,14 +253,21 @@ def test_a_parameter_of_the_point_masses_moves_and_is_right(method):
     assert chains.accepted.float().mean() > 0.15
 
 
-def test_point_masses_follow_a_users_update():
+class ScaleOfZero(Rolling):
+    def transition(self, x, step):
+        law = super().transition(x, step)
+        return law | {"position": Normal(law["position"], 0.0)}
+
+
+@pytest.mark.parametrize("model", [Rolling, ScaleOfZero])
+def test_point_masses_follow_a_users_update(model):
     def update(theta, paths):
         assert_consistent(paths["position"], paths["speed"], theta)
         return PRIOR.sample((len(theta),))
 
     sizes = {"num_particles": 3, "num_chains": 2, "num_warmup": 0, "num_samples": 3}
     out = inference.particle_gibbs(
-        Rolling, PRIOR, **ONE, **sizes, update=update, ancestor_sampling=False
+        model, PRIOR, **ONE, **sizes, update=update, ancestor_sampling=False
     )
     assert_consistent(out.trajectories["position"], out.trajectories["speed"], out.samples)
 
@@ -275,7 +321,7 @@ def test_compiled_paths_are_the_eager_ones():
         torch.manual_seed(0)
         with warnings.catch_warnings():
             warnings.simplefilter("error")
-            options = {"num_samples": 3, "num_warmup": 0, "ancestor_sampling": False}
-            chains = inference.iterated_csmc(smc, **data, **options)
-            runs.append([chains.samples, inference.backward_sample(smc, **data, num_samples=2)])
-    torch.testing.assert_close(*runs)
+            for ancestor_sampling in False, True:
+                options = {"num_warmup": 0, "ancestor_sampling": ancestor_sampling}
+                runs.append(inference.iterated_csmc(smc, **data, num_samples=3, **options).samples)
+    torch.testing.assert_close(runs[:2], runs[2:])

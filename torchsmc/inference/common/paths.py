@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from torchsmc.blocks.needs import check_state_shape, with_point_masses
+from torchsmc.blocks.needs import check_state_shape, implied, with_point_masses
 from torchsmc.core.base.noise import fresh_noise
 from torchsmc.core.base.precision import at_least_single, widen
 from torchsmc.core.base.tree import Tree, align, leaves, tree_map
@@ -167,7 +167,7 @@ class _Recomputing(Filter):
     def move(self, past: Tree, shape: Any, step: Step) -> tuple[Particles, Tensor]:
         x, whole = _given(step)
         if self.first if shape is None else self.later:
-            x = with_point_masses(model_calls.prior_of(past, step, shape), x)
+            x = implied(model_calls.prior_of(past, step, shape), x)
         gain = step.t.new_zeros(step.shape, dtype=step.dtype)
         return model_calls.remember(x, whole.y, past, step), gain
 

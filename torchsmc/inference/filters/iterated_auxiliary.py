@@ -75,8 +75,8 @@ def iterated_auxiliary_smc(
 
         log ψ̄ₜ(xₜ, past) ≈ log g(yₜ | xₜ, past) + log E_f[ψ̄ₜ₊₁]
 
-    The model's priors must be Gaussian. ψ̄ is quadratic in the state and, for a `SequenceModel`,
-    in the memory too. The arguments not listed here are those of `SMC`.
+    The model's priors must be Gaussian, or have Gaussian parts. ψ̄ is quadratic in the state and,
+    for a `SequenceModel`, in the memory too. The arguments not listed here are those of `SMC`.
 
     Args:
         diagonal: Fit no products of different coordinates. A full fit wants N well over the

@@ -13,12 +13,13 @@ from torchsmc.blocks.copies import copied, merge, split
 from torchsmc.core.base.tree import Tree, take, tree_map
 from torchsmc.core.distributions.densities import into_support, log_density
 from torchsmc.core.distributions.gaussian import ObservedGaussian, times
-from torchsmc.core.distributions.laws import Law, map_parts, random_parts
+from torchsmc.core.distributions.laws import Joint, Law, map_parts, random_parts
 from torchsmc.core.distributions.parameters import unexpand
 from torchsmc.core.distributions.sampling import draw
 from torchsmc.core.distributions.support import unwrap
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.filter import Filter
+from torchsmc.core.filtering.guiding import weighed
 from torchsmc.core.filtering.layer import SMC
 from torchsmc.core.filtering.potential import LogPotential
 from torchsmc.core.interface.result import Result
@@ -85,14 +86,21 @@ class _NestedFilter(Filter):
         if not any(random_parts(prior)):
             return super().propose(prior, past, step)
         # Both are made once, so a prior or a proposal that draws for itself stays one law.
-        parts = prior, self.proposal_of(prior, past, step), past, step
+        proposal, guide = self.proposal_of(prior, past, step), type(self.proposal).__name__
+        if isinstance(proposal, Joint):
+            raise TypeError(
+                f"Nested SMC draws each part of a state by itself, but {guide} joins several in "
+                f"one distribution. Use another proposal, or none."
+            )
+        parts = prior, proposal, past, step
         single, many = _Entries(*parts, 1), _Entries(*parts, self.num_inner)
         sample = _sample_apart if single.are_separable() else _sample_in_turn
         draws, log_z, log_target = sample(many)
         x = tree_map(lambda leaf: leaf[0], many.state(draws))
-        log_ratio = log_density(single.prior, x) - log_density(single.proposal, x)
+        methods = self.model.written_as("prior", past is None), f"{guide}.forward"
+        x, log_ratio = weighed(prior, proposal, x, methods, step)
         # The filter multiplies by the true g, which the inner target stood in for.
-        return into_support(prior, x), log_ratio + (log_z - log_target).reshape(step.shape)
+        return x, log_ratio + (log_z - log_target).reshape(step.shape)
 
 
 class _Entries:

@@ -13,10 +13,11 @@ from torch import Tensor
 from torchsmc.blocks import gaussians
 from torchsmc.blocks.needs import overrides
 from torchsmc.blocks.networks import flatten_features
+from torchsmc.blocks.parts import Parts
 from torchsmc.blocks.quadratic import Quadratic
 from torchsmc.core.base.precision import widen
 from torchsmc.core.base.tree import Tree, leaves, rebuild, tree_map
-from torchsmc.core.distributions.laws import Law
+from torchsmc.core.distributions.laws import Law, by_name, random_parts, with_parts
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.filter import Filter
@@ -43,15 +44,17 @@ class FittingFilter(Filter):
             step.record("past", past)
         return super().move(past, shape, step)
 
-    def draw(self, proposal: Law, step: Step) -> Tensor:
-        if not isinstance(proposal, torch.distributions.Distribution):
-            raise TypeError(
-                f"iterated_auxiliary_smc fits a quadratic to one Gaussian state, but "
-                f"{self.model.written_as('prior', step.previous is None)} returns "
-                f"{'named parts' if isinstance(proposal, dict) else 'a tensor'}."
-            )
-        if self.proposal is None:
+    def draw(self, proposal: Law, step: Step) -> Tree:
+        if self.proposal is not None:
+            return super().draw(proposal, step)
+        tiltable = [gaussians.is_gaussian(part) for (part,) in random_parts(proposal)]
+        if isinstance(proposal, torch.distributions.Distribution):
             gaussians.require_gaussian(proposal, "prior", self)
+        elif step.previous is not None and not any(tiltable):
+            raise TypeError(
+                f"iterated_auxiliary_smc tilts the Gaussian parts of a state, but "
+                f"{self.model.written_as('prior', False)} returns none."
+            )
         return super().draw(proposal, step)
 
 
@@ -60,15 +63,16 @@ def fit_potentials(result: Result, batch: Batch, *, diagonal: bool) -> Quadratic
     assert result.history is not None
     history, targets = result.history, Filter(batch.model)
     schedule, valid = targets.schedule(batch), batch.valid
-    state_dim = math.prod(history.particles.shape[3:])
-    clouds = history.particles, result.records.get("past")
+    states = [part for (part,) in by_name(history.particles)]  # as a twist lays them out
+    state_dim = sum(math.prod(part.shape[3:]) for part in states)
+    clouds = states, result.records.get("past")
     fits: list[Quadratic] = []
     later = None
     with step_settings(batch.dtype):
         for t in reversed(range(len(schedule))):
             step = step_at(targets, schedule, t, history.log_weights.shape[-1], batch.dtype)
             cloud = rebuild(clouds, [leaf[:, t] for leaf in leaves(clouds)])
-            points, gradients, usable = _gradients(cloud, step, later)
+            points, gradients, usable = _gradients(cloud, history.particles, step, later)
             weights = _tempered(history.log_weights[:, t], usable & valid[:, t, None])
             fits.append(_regress(points, gradients, weights, state_dim, diagonal))
             later = step.changed(context=fits[-1])
@@ -77,7 +81,9 @@ def fit_potentials(result: Result, batch: Batch, *, diagonal: bool) -> Quadratic
 
 
 @torch.enable_grad()
-def _gradients(cloud: Tree, step: Step, later: Step | None) -> tuple[Tensor, Tensor, Tensor]:
+def _gradients(
+    cloud: Tree, like: Tree, step: Step, later: Step | None
+) -> tuple[Tensor, Tensor, Tensor]:
     """The points z = (x, past) `[B, N, Z]`, ∇ log(g ψ) at each, and whether that is finite."""
     points = flatten_features(cloud, step.dtype).detach().requires_grad_()
     parts = points.split([math.prod(leaf.shape[2:]) for leaf in leaves(cloud)], -1)
@@ -86,11 +92,13 @@ def _gradients(cloud: Tree, step: Step, later: Step | None) -> tuple[Tensor, Ten
         cloud,
         rebuild(cloud, parts),
     )
+    x = with_parts(like, x)
     likelihood = model_calls.likelihood_of(x, past, step)
     target = model_calls.log_likelihood(likelihood, step).expand(step.shape)
     if later is not None:
         memory = model_calls.absorb(x, likelihood, past, step).past
-        prior = model_calls.prior_of(memory, later)
+        law = model_calls.prior_of(memory, later)
+        prior = Parts(law, None, later, step.model, gaussians.is_gaussian).gaussian()
         potential = given_past(later.context, prior.event_shape.numel(), memory, step.model)
         target = target + potential.log_mean(prior)
     gradients = torch.zeros_like(points)
