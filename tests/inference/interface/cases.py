@@ -6,6 +6,7 @@ from torch.distributions import MultivariateNormal, Normal
 import torchsmc
 from tests.oracles import assert_mean
 from torchsmc.core.base.tree import tree_map
+from torchsmc.core.distributions.laws import Joint
 
 NAN = torch.nan
 ONE = {
@@ -84,6 +85,17 @@ class Guide(torchsmc.Proposal):
 
     def forward(self, prior, past, step):
         return {"speed": Normal(0.8 * prior["speed"].mean + 0.2 * step.context, 0.7)}
+
+
+class Joining(torchsmc.Proposal):
+    """Draws both parts from one distribution."""
+
+    def forward(self, prior, past, step):
+        if past is None:
+            return prior
+        mean = torch.stack([prior["position"].mean, prior["speed"].mean + 0.1], -1)
+        law = MultivariateNormal(mean, torch.tensor([[0.25, 0.1], [0.1, 0.4]]))
+        return Joint(law, dict.fromkeys(prior, torch.Size()))
 
 
 def conditioned(rows, y, scales):

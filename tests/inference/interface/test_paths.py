@@ -11,6 +11,7 @@ import torchsmc
 from tests.inference.interface.cases import (
     ONE,
     Guide,
+    Joining,
     Rolling,
     SecondOrder,
     assert_consistent,
@@ -205,7 +206,7 @@ def test_a_singular_covariance_is_right_or_refused_by_name(covariance):
 
 
 def test_a_proposal_that_joins_parts_retains_a_path():
-    smc = SMC(Rolling(noise=0.4), proposal=torchsmc.proposals.LaplaceProposal(), num_particles=3)
+    smc = SMC(Rolling(noise=0.4), proposal=Joining(), num_particles=3)
     chains = inference.iterated_csmc(smc, **ragged(600), num_samples=8, num_warmup=8)
     assert_posterior(chains.samples, smc.model)
 
