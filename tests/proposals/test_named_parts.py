@@ -9,6 +9,8 @@ import torch
 from torch import distributions as td
 
 import torchsmc
+from tests.core.compiled.conftest import builds  # noqa: F401
+from tests.core.compiled.parity import assert_compiled_equals_eager
 from tests.interface_models import (
     CART_Y,
     PUSH,
@@ -87,7 +89,6 @@ def test_the_mean_of_z_on_named_parts_with_gaps_and_padding(name):
 
 
 SCALAR = guides(1, 1, 5)
-KALMAN = "ekf", "ukf"
 
 
 @pytest.mark.parametrize(
@@ -151,6 +152,15 @@ def test_parts_of_many_kinds_give_the_z_of_the_bootstrap_filter(name):
         assert_same_z(layer(Mixed(), MIXED[name]())(y).log_z, reference)
 
 
+@pytest.mark.usefixtures("builds")
+@pytest.mark.parametrize("name", ["full", "categorical", "recurrent"])
+def test_compiled_equals_eager(name):
+    y = {key: part.double() for key, part in mixed_data(3).items()}
+    rule = "score" if name == "categorical" else "stop_gradient"
+    smc = layer(Mixed(), MIXED[name](), gradient=rule, resampler="multinomial").double()
+    assert_compiled_equals_eager(smc, y, lengths=torch.tensor([3, 2, 3]))
+
+
 class Pair(torchsmc.StateSpaceModel):
     """Two parts that one sensor ties together, and a constant. Its answer needs only one step."""
 
@@ -172,6 +182,14 @@ def test_analytic_proposals_are_optimal_across_parts(name):
     )
     log_z = SMC(Pair(), proposal=getattr(proposals, f"{name}Proposal")(), num_particles=1)(y).log_z
     torch.testing.assert_close(log_z[0], exact, atol=1e-4, rtol=0)
+
+
+def test_nested_smc_takes_a_proposal_that_guides_one_part():
+    model, (y, given) = Cart(), cart_batch(1000)
+    out = torchsmc.inference.nested_smc(
+        layer(model, CART["ukf"]()), y, num_inner_particles=2, **given
+    )
+    assert_unbiased(out.log_z, model.exact(CART_Y, PUSH, START))
 
 
 def test_a_look_ahead_sees_the_models_context_of_the_next_step():
@@ -207,15 +225,15 @@ def test_training_helps_on_named_parts(name):
         )
     else:
         parts = proposals.AmortizedProposal(2, 2, input_dim=2, width=8), None
-    smc, (y, given), (new, new_given) = layer(model, parts, 8), carts(model, 64), carts(model, 256)
+    smc, (y, given), (new, new_given) = layer(model, parts, 8), carts(model, 64), carts(model, 2500)
     (parts[1] or parts[0]).initialize_from_data(y)
     optimizer = torch.optim.Adam(objective.trainable(smc), lr=0.03)
-    for _ in range(40):
+    for _ in range(50):
         optimizer.zero_grad()
         objective(smc, y, **given).loss.backward()
         optimizer.step()
     gain = smc(new, **new_given).log_z - SMC(model, num_particles=8)(new, **new_given).log_z
-    assert gain.mean() > 5 * gain.std() / 16
+    assert gain.mean() > 5 * gain.std() / 50
 
 
 class Braked(Cart):

@@ -5,6 +5,8 @@ import torch
 from torch import distributions as td
 
 import torchsmc
+from tests.core.compiled.conftest import builds  # noqa: F401
+from tests.core.compiled.parity import assert_compiled_equals_eager
 from tests.oracles import Shifted, assert_mean, assert_unbiased, repeat
 from tests.proposals.test_named_parts import guides, layer
 from torchsmc import SMC, models, objectives, proposals, twists
@@ -105,6 +107,13 @@ def test_training_keeps_the_zeros(case, objective):
     assert smc(y).log_z.isfinite().all()
     assert not model.initial_covariance.matrix()[0].any()
     assert torch.linalg.matrix_rank(model.transition_covariance.matrix()) == 1
+
+
+@pytest.mark.usefixtures("builds")
+@pytest.mark.parametrize("case", CASES)
+def test_compiled_equals_eager(case):
+    smc = layer(linear(case), GUIDES["amortized"]()).double()
+    assert_compiled_equals_eager(smc, repeat(Y[:, None], 2).double())
 
 
 class Walk(torchsmc.StateSpaceModel):

@@ -53,8 +53,8 @@ class Frame:
         means, roots = zip(*map(self._moments, parts.guided, ontos), strict=True)
         self.mean, self.root = _joined(means), gaussians.block_diagonal(roots)
         self.size = self.mean.shape[-1]
-        self.shape = parts.prior.event_shape if parts.plain else torch.Size([self.size])
-        onto = ontos[0] if parts.plain or all(o is None for o in ontos) else self.ranges
+        self.shape = parts.shape
+        onto = ontos[0] if parts.lone or all(o is None for o in ontos) else self.ranges
         self.onto = [] if onto is None else [onto]
 
     def origin(self) -> Tensor:

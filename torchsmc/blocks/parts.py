@@ -40,6 +40,10 @@ class Parts:
         random = [part for part in self.all if isinstance(part, td.Distribution)]
         self.chosen = [isinstance(p, td.Distribution) and (self.plain or can(p)) for p in self.all]
         self.guided = self._picked(self.all)
+        # One scalar or vector keeps its own shape, and needs no `Joint`.
+        self.lone = self.plain or (len(self.guided) == 1 and len(self.guided[0].event_shape) < 2)
+        total = sum(self._picked(self.sizes))
+        self.shape = self.guided[0].event_shape if self.lone else torch.Size([total])
         # A first step may well have nothing to guide.
         if random and not self.guided and past is not None:
             families = sorted({type(unwrap(part)).__name__ for part in random})
@@ -71,9 +75,9 @@ class Parts:
         return with_parts(self.prior, self._merged(guided, self.all if others is None else others))
 
     def joint(self, vector: td.Distribution) -> Law:
-        """The state's law, given that of the guided parts side by side."""
-        if self.plain:
-            return vector
+        """The state's law, given that of the guided parts side by side, in the shape `shape`."""
+        if self.lone:
+            return self.replaced([vector])
         return Joint(vector, self.replaced(part.event_shape for part in self.guided))
 
     def gaussian(self) -> td.Distribution:
@@ -94,7 +98,7 @@ class Parts:
                 for mean, scale, part in zip(*rows, strict=True)
             )
         mean, root = self.pick(whole.mean), self.pick(self.pick(gaussians.gaussian_root(whole)), -2)
-        return self.joint(gaussians.joint_gaussian(mean, root, mean.shape[-1:]))
+        return self.joint(gaussians.joint_gaussian(mean, root, self.shape))
 
     def vector(self, x: Tree) -> Tensor:
         """`[B, N, D]`: the states `x` as `gaussian` would have them."""

@@ -83,8 +83,9 @@ def test_iterated_auxiliary_smc_is_exact_on_named_parts(noise):
     fit = inference.iterated_auxiliary_smc(model, **data, num_particles=32)
     exact = torch.stack([log_z for log_z, _, _ in exact_halves(model)])
     torch.testing.assert_close(fit.log_z, exact, atol=1e-4, rtol=0)
-    with pytest.raises(TypeError, match="TiedProposal joins several"):
-        inference.nested_smc(fit.smc, **data, num_inner_particles=2)
+    if noise:  # Otherwise only one part is random.
+        with pytest.raises(TypeError, match="TiedProposal joins several"):
+            inference.nested_smc(fit.smc, **data, num_inner_particles=2)
 
 
 def test_one_sequence_has_no_batch_axis():

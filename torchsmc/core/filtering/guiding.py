@@ -78,15 +78,17 @@ def weighed(
             ratios.append(audit(log_ratio, methods[1], step, guide))
             return value
         _require_density(own, methods[0], step)
-        log_ratio = audit(own_density(own, value), methods[0], step, own)
+        fixed = noiseless(own)
+        if fixed is not None and step.ledger.direct and not fixed.any():
+            fixed = None
+        log_ratio = audit(free_density(own, value, fixed), methods[0], step, own)
         if alone:
             _require_density(guide, methods[1], step)
-            log_ratio = audit(
-                log_ratio - _guide_density(own, guide, value), methods[1], step, guide
-            )
+            log_ratio = log_ratio - _guide_density(own, guide, value, fixed)
+            audit(log_ratio, methods[1], step, guide)
         ratios.append(log_ratio)
         # A state that the prior rules out has no weight, and the model is spared from seeing it.
-        return into_support(own, pinned(own, value))
+        return into_support(own, value) if fixed is None else pinned(own, value)
 
     is_joint = isinstance(proposal, Joint)
     seen = map_parts(weigh, prior, proposal.parts if is_joint else proposal, x)
@@ -106,7 +108,7 @@ def proposal_density(prior: Law, proposal: Law, x: Tree, step: Step) -> Tensor:
     """log q of the draws `x` as `weighed` counts it, with the parts that are left to the model."""
     is_joint = isinstance(proposal, Joint)
     terms = [
-        _guide_density(own, guide, value)
+        _guide_density(own, guide, value, noiseless(own))
         for guide, own, value in random_parts(proposal.parts if is_joint else proposal, prior, x)
     ]
     return _total([*terms, _joint_density(prior, proposal, x)] if is_joint else terms, step)
@@ -117,8 +119,9 @@ def own_density(law: Distribution, x: Tensor) -> Tensor:
     return free_density(law, x, noiseless(law))
 
 
-def _guide_density(own: Distribution, guide: Distribution, x: Tensor) -> Tensor:
-    fixed = noiseless(own)
+def _guide_density(
+    own: Distribution, guide: Distribution, x: Tensor, fixed: Tensor | None
+) -> Tensor:
     if fixed is None or has_free_density(guide):
         return free_density(guide, x, fixed)
     if is_entrywise(guide):
