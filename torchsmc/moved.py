@@ -56,6 +56,9 @@ _SORTED = {
     ("training", "training.job"): "assembly",
 }
 _RENAMED = {
+    "cli.inference_job": "tasks.posterior_job",
+    "cli.inference_problem": "tasks.posterior_problem",
+    "cli.stored": "tasks.subjects",
     "core.fast": "core.compiled",
     "proposals.memory": "blocks.networks",
     "blocks.memory": "blocks.networks",

@@ -2,6 +2,7 @@
 
 import random
 
+import numpy as np
 import pytest
 import torch
 from torch import distributions as td
@@ -200,3 +201,14 @@ def test_amortized_inference_warns_of_draws_that_it_cannot_see():
     smc = SMC(SubSteps(), proposal=torchsmc.proposals.AmortizedProposal(1, 1), num_particles=2)
     with pytest.warns(UserWarning, match=r"SubSteps\.transition draws"):
         torchsmc.objectives.AmortizedInference()(smc, Y[None])
+
+
+def test_rare_draws_from_numpy_are_seen():
+    class Jumping(Plain):
+        jumps = np.random.default_rng(0)
+
+        def transition(self, x, step):
+            return Normal(x + torch.as_tensor(self.jumps.random(x.shape) < 1e-6), 0.5)
+
+    with pytest.raises(ValueError, match="draws for itself"):
+        inference.backward_sample(SMC(Jumping(), num_particles=8), Y[None], num_samples=2)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmc.core.base.generators import foreign_random_states
 from torchsmc.core.base.private import intercept_operations
 from torchsmc.core.base.tree import Tree, align, leaves, tree_map
 from torchsmc.core.distributions.densities import into_support, log_density
@@ -229,8 +230,10 @@ def _watch(evaluate: Callable[[], Tree], step: Step) -> tuple[Tree, bool]:
         return value, True
     if int(step.t) >= _STEPS_CALLED_TWICE:
         return value, False
-    # Other generators, such as NumPy's, show only in the answers.
-    return value, not _agree(value, evaluate())
+    # A generator that is out of sight shows only in the answers.
+    states = foreign_random_states(step.model)
+    same = _agree(value, evaluate())
+    return value, not same or states != foreign_random_states(step.model)
 
 
 def _agree(one: Tree, other: Tree) -> bool:

@@ -1,6 +1,7 @@
 """What has no weight adds exactly nothing to a gradient, and what is left out is said."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -243,3 +244,37 @@ def test_transport_averages_neither_angles_nor_labels():
         torchsmc.sweep(
             Labelled(), num_steps=2, num_particles=32, gradient="transport", ess_threshold=1
         )
+
+
+def lost_particles(a, *, careful, **options):
+    """A particle under 0 has no weight, and is NaN from then on unless the model is careful."""
+    roots = model(
+        initial=lambda: td.Normal(1.0, 1.0),
+        transition=lambda x, step: td.Normal(a * (x.where(x > 0, 1) if careful else x).sqrt(), 0.5),
+        emission=lambda x, step: td.Uniform(
+            torch.where(x > 0, 0.0, 50.0), (5 + x).where(x > 0, 60)
+        ),
+    )
+    smc = torchsmc.SMC(roots, num_particles=16, **options)
+    return smc(torch.ones(2, 4), history=True, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.mark.parametrize(
+    "slope",
+    [
+        lambda run, a: torch.autograd.grad(run(a).filtering_variance().sum(), a)[0],
+        lambda run, a: torch.autograd.grad(run(a).log_z, a, torch.eye(2), is_grads_batched=True)[0],
+        lambda run, a: torch.func.jacrev(lambda a: run(a).log_z)(a),
+        lambda run, a: torch.func.grad(lambda a: run(a, recompute=True).log_z.sum())(a),
+    ],
+)
+def test_lost_particles_under_other_ways_to_a_gradient(slope):
+    a = tensor(0.8, requires_grad=True)
+    found, wanted = (slope(partial(lost_particles, careful=c), a) for c in (False, True))
+    torch.testing.assert_close(found, wanted)
+
+
+def test_marginal_refuses_a_transition_with_torchs_own_noise():
+    noisy = model(transition=lambda x, step: td.Normal(x + torch.randn_like(x), 0.2))
+    with pytest.raises(ValueError, match="noise inside them"):
+        torchsmc.SMC(noisy, num_particles=4, gradient="marginal")(torch.zeros(1, 3))

@@ -254,3 +254,9 @@ def test_data_tempering_where_each_observation_rules_values_out():
         td.Pareto(ONE, 1.5), log_likelihood, data, num_particles=600, num_runs=RUNS
     )
     assert_evidence(out, math.log(1.5 / 5.5 / 3.1**5.5))
+
+
+def test_the_evidence_does_not_depend_on_the_unit():
+    prior = td.Normal(torch.zeros(1), 1e8)
+    out = run(prior, lambda theta: -4 * (theta[:, 0] / 1e8) ** 2, num_runs=8)
+    assert out.log_z.item() == pytest.approx(-math.log(3), abs=0.1)

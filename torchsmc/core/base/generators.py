@@ -1,12 +1,17 @@
 """Which generator the calling thread draws from: torch's global one, or the caller's own."""
 
 import contextlib
+import inspect
+import pickle
+import random
 import re
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchsmc.core.base import private
@@ -80,6 +85,17 @@ def random_state_restorer(device: torch.device) -> Callable[[], None]:
     if (generator := _thread.generator) is not None:
         return partial(generator.set_state, generator.get_state())  # type: ignore[return-value]
     return _global_restorer(device)
+
+
+def foreign_random_states(model: Any) -> list[bytes]:
+    """Those of the NumPy and Python generators that its modules, classes and their files name."""
+    modules = [*inspect.unwrap(model).modules()]
+    homes = [*modules, *(kind for module in modules for kind in type(module).__mro__)]
+    homes += [sys.modules.get(type(module).__module__) for module in modules]
+    named = [value for home in homes for value in [*getattr(home, "__dict__", {}).values()]]
+    kinds = np.random.Generator, np.random.RandomState, random.Random
+    found = [pickle.dumps(value) for value in named if type(value) in kinds]
+    return [*found, pickle.dumps((np.random.get_state(), random.getstate()))]
 
 
 def seed_generators(seed: int, device: torch.device) -> None:

@@ -1,7 +1,7 @@
 """Log densities that are exact outside the support, on its edge, and when entries are missing."""
 
+import contextlib
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -11,7 +11,14 @@ from torch.distributions import constraints
 
 from torchsmc.core.base.precision import HALF, full_precision, widen
 from torchsmc.core.base.tree import Tree, align, leaves
-from torchsmc.core.distributions.families import formula_for, log_chances, log_odds
+from torchsmc.core.distributions.chains import (
+    edge_correction,
+    links,
+    magnifies,
+    squashed_correction,
+    undone,
+)
+from torchsmc.core.distributions.families import formula_for, log_chances
 from torchsmc.core.distributions.gaussian import LOG_SQRT_2PI, ObservedGaussian
 from torchsmc.core.distributions.laws import Law, map_parts, random_parts
 from torchsmc.core.distributions.parameters import (
@@ -143,19 +150,6 @@ def is_joint_normal(base: td.Distribution) -> bool:
     return behaves_as(base, td.MultivariateNormal) or behaves_as(base, td.LowRankMultivariateNormal)
 
 
-def links(chain: Any) -> Iterator[td.Transform]:
-    """The transforms of a `TransformedDistribution`, with torch's containers opened."""
-    pending = list(reversed(chain.transforms))
-    while pending:
-        link = pending.pop()
-        if type(link) is td.ComposeTransform:
-            pending += reversed(link.parts)
-        elif type(link) is td.IndependentTransform:
-            pending.append(link.base_transform)
-        else:
-            yield link
-
-
 def log_sum_exp(values: Tensor, dim: int = -1) -> Tensor:
     """`torch.logsumexp`, with a zero gradient instead of NaN where all values are -inf."""
     empty = (values == -math.inf).all(dim, keepdim=True)
@@ -205,9 +199,12 @@ def _chain(chain: Any, value: Tensor, observed: Tensor | None, drawn: bool) -> T
         value = value.to(next(tensors_of(chain.base_dist), value).dtype)
     else:
         value = _as_real(value)
+    dtype = value.dtype
+    if magnifies(chain):
+        value = widen(value)
     if observed is not None:
         value = _some_point(chain, value, always=True).where(~observed, value)
-    log_volume, edge = value.new_zeros(()), _edge_correction(chain, value) if drawn else 0
+    log_volume, edge = value.new_zeros(()), edge_correction(chain, value) if drawn else 0
     for link in reversed(transforms):
         region, inner_axes = bounded(link.codomain), link.domain.event_dim - link.codomain.event_dim
         if region is not None:
@@ -216,47 +213,24 @@ def _chain(chain: Any, value: Tensor, observed: Tensor | None, drawn: bool) -> T
                 lost = lost | (value == region.lower_bound) | (value == region.upper_bound)  # type: ignore[attr-defined]
             value = replace_events(value, lost, region, region.event_dim)
             log_volume = log_volume.where(~any_last(lost, axes - region.event_dim), math.inf)
-        before, axes = _inverse(link, value), axes + inner_axes
+        before, axes = undone(link, value), axes + inner_axes
         if not discrete:
             change = link.log_abs_det_jacobian(before, value)
             change = change if observed is None else change.where(observed, 0)
             log_volume = log_volume + sum_last(change, axes - link.domain.event_dim)
+            if drawn and link is transforms[0]:
+                pile = squashed_correction(link, chain.base_dist, value)
+                if isinstance(pile, Tensor):
+                    pile = pile if observed is None else pile.where(observed, 0)
+                    edge = edge + sum_last(pile, axes)
         value = before
     if discrete:
         slack = (1e-6 * value.abs()).clamp(1e-6, 1e-3)
         value = value.round().where((value - value.round()).abs() <= slack, value)
     terms = log_density(chain.base_dist, value, observed, drawn=drawn)
     terms = sum_last(terms, axes - len(chain.base_dist.event_shape))
-    return (terms - log_volume + edge).where((log_volume != math.inf) | terms.isnan(), -math.inf)
-
-
-def _inverse(link: td.Transform, value: Tensor) -> Tensor:
-    if type(link) is td.TanhTransform:
-        most = 1 - torch.finfo(value.dtype).eps / 2
-        value = value.clamp(-most, most)
-    return link.inv(value)
-
-
-def _edge_correction(law: Any, value: Tensor) -> Tensor | int:
-    """log(mean density) − log(density), over all that a sampler clamps to its smallest value.
-
-    With much mass there, the ratio of two densities at that one point is not the ratio of masses.
-    """
-    if not isinstance(law, td.Beta | td.Gamma | td.RelaxedBernoulli):
-        return 0
-    limits = torch.finfo(value.dtype)
-    low, high = value <= limits.tiny, value >= 1 - limits.eps
-    if isinstance(law, td.Gamma):
-        return -law.concentration.where(low, 1).clamp(limits.tiny, 1).log()
-    if isinstance(law, td.Beta):
-        power = law.concentration1.where(low, law.concentration0.where(high, 1))
-        return -power.clamp(limits.tiny, 1).log()
-    # A logistic tail holds density / (temperature × the chance of the other side).
-    gap = (
-        log_odds(law.base_dist) - law.temperature * value.clamp(limits.tiny, 1 - limits.eps).logit()
-    )
-    other_side = torch.nn.functional.logsigmoid(gap.where(low, -gap))
-    return (-other_side - law.temperature.log()).where(low | high, 0)
+    total = (terms - log_volume + edge).where((log_volume != math.inf) | terms.isnan(), -math.inf)
+    return total.to(dtype) if magnifies(chain) else total
 
 
 def _some_point(base: Any, like: Tensor, *, always: bool = False) -> Any:
@@ -293,7 +267,8 @@ def _whole_events(base: Any, value: Tensor, observed: Tensor | None, drawn: bool
     impossible = None if region is None else outside(region, value, axes)
     inside = value if impossible is None else replace_events(value, impossible, region, axes)
     if formula is not None:
-        terms = formula(base, inside) + (_edge_correction(base, inside) if drawn else 0)
+        with full_precision(value) if axes else contextlib.nullcontext():
+            terms = formula(base, inside) + (edge_correction(base, inside) if drawn else 0)
     elif _is_torchs(base):
         with full_precision(value):
             terms = base.log_prob(inside)

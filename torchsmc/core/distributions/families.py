@@ -12,10 +12,24 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 from torch.distributions.relaxed_bernoulli import LogitRelaxedBernoulli
+from torch.distributions.relaxed_categorical import ExpRelaxedCategorical
 from torch.nn.functional import logsigmoid
 
 from torchsmc.core.base.precision import at_least_single, widen
-from torchsmc.core.distributions.parameters import behaves_as, given_as, inner_of, unexpand
+from torchsmc.core.distributions.gaussian import (
+    LOG_SQRT_2PI,
+    cholesky,
+    identity_like,
+    times,
+    triangular_inverse,
+)
+from torchsmc.core.distributions.parameters import (
+    behaves_as,
+    given_as,
+    inner_of,
+    unexpand,
+    with_parameters,
+)
 
 Formula: TypeAlias = Callable[[Any, Tensor], Tensor]
 
@@ -235,6 +249,27 @@ def _logit_relaxed_bernoulli(law: Any, x: Tensor) -> Tensor:
     return law.temperature.log() + logsigmoid(gap) + logsigmoid(-gap)
 
 
+def _exp_relaxed_categorical(law: Any, x: Tensor) -> Tensor:
+    size, temperature = x.shape[-1], torch.as_tensor(law.temperature).to(x)
+    shares = (log_chances(law) - x * temperature).log_softmax(-1).sum(-1)
+    return shares + math.lgamma(size) + (size - 1) * temperature.log()
+
+
+def _low_rank_normal(law: Any, x: Tensor) -> Tensor:
+    """With the two squares at the most likely factors, where Woodbury's formula subtracts."""
+    scale = unexpand(law.cov_diag, keep=1).sqrt()
+    loadings = unexpand(law.cov_factor, keep=2) / scale.unsqueeze(-1)
+    gram = loadings.mT @ loadings
+    root, standard = cholesky(gram + identity_like(gram)), (x - law.loc) / scale
+    inverse = triangular_inverse(root)
+    factors = times((inverse.mT @ inverse @ loadings.mT).to(standard), standard)
+    rest = standard - times(loadings.to(standard), factors)
+    log_volume = root.diagonal(dim1=-2, dim2=-1).log().sum(-1) + (scale.log() + LOG_SQRT_2PI).sum(
+        -1
+    )
+    return -(rest.square().sum(-1) + factors.square().sum(-1)) / 2 - log_volume
+
+
 _FORMULAS: dict[type[td.Distribution], Formula] = {
     td.Bernoulli: _bernoulli,
     td.Beta: _beta,
@@ -244,6 +279,7 @@ _FORMULAS: dict[type[td.Distribution], Formula] = {
     td.ContinuousBernoulli: _continuous_bernoulli,
     td.Dirichlet: _dirichlet,
     td.Exponential: _exponential,
+    ExpRelaxedCategorical: _exp_relaxed_categorical,
     td.FisherSnedecor: _fisher,
     td.Gamma: lambda law, x: _gamma_terms(law.concentration, law.rate, x),
     td.GeneralizedPareto: _generalized_pareto,
@@ -252,6 +288,7 @@ _FORMULAS: dict[type[td.Distribution], Formula] = {
     td.InverseGamma: _inverse_gamma,
     td.Kumaraswamy: _kumaraswamy,
     LogitRelaxedBernoulli: _logit_relaxed_bernoulli,
+    td.LowRankMultivariateNormal: _low_rank_normal,
     td.Multinomial: _multinomial,
     td.NegativeBinomial: _negative_binomial,
     td.OneHotCategorical: _one_hot,
@@ -263,4 +300,5 @@ _FORMULAS: dict[type[td.Distribution], Formula] = {
     ),
     td.VonMises: _von_mises,
     td.Weibull: _weibull,
+    td.Wishart: lambda law, x: with_parameters(law, widen).log_prob(widen(x)),
 }

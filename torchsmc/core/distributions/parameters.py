@@ -97,7 +97,8 @@ def violations(
             value = _parameter(distribution, name)
             if value is not None and (nan_too or _innermost(allowed) is not constraints.real):
                 flags = _outside(allowed, unexpand(value, keep=allowed.event_dim), strict)
-                if flags is not None:
+                if flags is not None:  # `LogisticNormal` has a `loc` for each entry of an event.
+                    flags = any_last(flags, flags.dim() - len(distribution.batch_shape))
                     yield f"{type(distribution).__name__}'s {name}", allowed, flags
         base = inner_of(distribution)
         delegates = "probs" in ranges and given_as(distribution) is None

@@ -17,6 +17,7 @@ from torch.distributions.relaxed_bernoulli import LogitRelaxedBernoulli
 from torchsmc.core.base.noise import Noise
 from torchsmc.core.base.precision import HALF, at_least_single, full_precision, widen
 from torchsmc.core.base.private import standard_gamma
+from torchsmc.core.distributions.chains import magnifies
 from torchsmc.core.distributions.families import log_odds
 from torchsmc.core.distributions.gaussian import times
 from torchsmc.core.distributions.parameters import (
@@ -31,6 +32,7 @@ from torchsmc.core.distributions.parameters import (
 from torchsmc.core.distributions.support import unwrap
 
 _LARGEST_RATE = 2.0**53  # Past it, not even float64 holds every count.
+_UNDECLARED_RSAMPLE = LogitRelaxedBernoulli  # Torch leaves its `has_rsample` False.
 
 
 class SelfDrawing(td.Distribution):
@@ -50,14 +52,15 @@ def draw(distribution: td.Distribution, batch_shape: tuple[int, ...], noise: Noi
     if isinstance(distribution, SelfDrawing):
         return distribution.draw(batch_shape, noise)
     family = type(distribution)
+    smooth = distribution.has_rsample or isinstance(distribution, _UNDECLARED_RSAMPLE)
     # Looking up the method rather than the class respects a subclass's own sampler.
-    sampler = _SAMPLERS.get(family.rsample if distribution.has_rsample else family.sample)
+    sampler = _SAMPLERS.get(family) or _SAMPLERS.get(family.rsample if smooth else family.sample)
     if sampler is not _normal and sampler is not _independent and _is_half(distribution):
         distribution = with_parameters(distribution, lambda t: t.to(at_least_single(t.dtype)))
     if sampler is None:
         return _by_torch(distribution, batch_shape)
     sample = sampler(distribution, batch_shape, noise)
-    return sample if distribution.has_rsample else sample.detach()
+    return sample if smooth else sample.detach()
 
 
 def hidden_faults(distribution: td.Distribution) -> Tensor | None:
@@ -137,6 +140,35 @@ def _logit_relaxed_bernoulli(relaxed: Any, shape: tuple[int, ...], noise: Noise)
     ) / relaxed.temperature
 
 
+def _open_uniform(shape: tuple[int, ...], noise: Noise) -> Tensor:
+    return noise.uniform(shape, noise.wide).clamp(min=torch.finfo(noise.wide).eps / 4)
+
+
+def _continuous_bernoulli(law: Any, shape: tuple[int, ...], noise: Noise) -> Tensor:
+    uniform, slope = widen(_open_uniform(shape, noise)), widen(log_odds(law))
+    flat = slope.abs() < 1e-6
+    size = slope.masked_fill(flat, 1).abs()
+    falling = -(uniform * (-size).expm1()).log1p() / size
+    value = falling.where(slope < 0, 1 - falling)
+    return (uniform + slope * uniform * (1 - uniform) / 2).where(flat, value).to(noise.wide)
+
+
+def _kumaraswamy(law: Any, shape: tuple[int, ...], noise: Noise) -> Tensor:
+    power = -((-_open_uniform(shape, noise)).log1p() / law.concentration0).expm1()
+    limits = torch.finfo(power.dtype)
+    return (power.log() / law.concentration1).exp().clamp(limits.tiny, 1 - limits.eps / 2)
+
+
+def _correlation_root(law: Any, shape: tuple[int, ...], noise: Noise) -> Tensor:
+    """The onion method, whose rows are directions. Torch's is off from the third row on."""
+    size = law.event_shape[-1]
+    below = noise.normal((*shape, size, size), noise.wide).tril(-1)
+    shapes = law.concentration.unsqueeze(-1) + torch.arange(size - 1, -1, -1).to(below) / 2
+    diagonal = (2 * _standard_gamma(shapes, (*shape, size))).sqrt()
+    rows = below + diagonal.clamp(min=torch.finfo(below.dtype).tiny ** 0.5).diag_embed()
+    return rows / rows.norm(dim=-1, keepdim=True)
+
+
 def _tame(values: Tensor, most: float = math.inf) -> Tensor:
     """Parameters at which torch's samplers neither raise nor loop for ever."""
     return values.where((values >= 0) & (values <= most), 1)
@@ -211,11 +243,12 @@ def _independent(independent: td.Independent, shape: tuple[int, ...], noise: Noi
 def _transformed(
     transformed: td.TransformedDistribution, shape: tuple[int, ...], noise: Noise
 ) -> Tensor:
-    base = transformed.base_dist
+    base, wide = transformed.base_dist, magnifies(transformed)
+    base = with_parameters(base, widen) if wide else base
     value = draw(base, (*shape, *base.batch_shape[len(transformed.batch_shape) :]), noise)
     for transform in transformed.transforms:
         value = transform(value)
-    return value
+    return value.to(noise.wide) if wide else value
 
 
 def _mixture(mixture: td.MixtureSameFamily, shape: tuple[int, ...], noise: Noise) -> Tensor:
@@ -240,6 +273,9 @@ _SAMPLERS: dict[Any, Callable[[Any, tuple[int, ...], Noise], Tensor]] = {
     td.OneHotCategorical.sample: _one_hot,
     td.Bernoulli.sample: _bernoulli,
     LogitRelaxedBernoulli.rsample: _logit_relaxed_bernoulli,
+    td.ContinuousBernoulli.rsample: _continuous_bernoulli,
+    td.Kumaraswamy: _kumaraswamy,
+    td.LKJCholesky.sample: _correlation_root,
     td.Poisson.sample: _poisson,
     td.Binomial.sample: _binomial,
     td.NegativeBinomial.sample: _negative_binomial,

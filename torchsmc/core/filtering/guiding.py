@@ -4,11 +4,13 @@ Entries to which a Gaussian prior gives no noise are pinned to their values, whe
 put them, and count in neither density.
 """
 
+import contextlib
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Multinomial, VonMises
 
 from torchsmc.core.base.tree import Tree
 from torchsmc.core.distributions.densities import (
@@ -28,6 +30,8 @@ from torchsmc.core.distributions.noiseless import (
     pinned,
     spare_density,
 )
+from torchsmc.core.distributions.parameters import any_last
+from torchsmc.core.distributions.support import holds_angles, unwrap
 from torchsmc.core.interface.step import Step, note_edges
 from torchsmc.core.stepping.checks import audit, check_distribution
 
@@ -86,7 +90,8 @@ def weighed(
             _require_density(guide, methods[1], step)
             log_ratio = log_ratio - _guide_density(own, guide, value, fixed)
             audit(log_ratio, methods[1], step, guide)
-        ratios.append(log_ratio)
+        value, stray = _on_own_range(own, guide, value)
+        ratios.append(log_ratio if stray is None else log_ratio.masked_fill(stray, -math.inf))
         # A state that the prior rules out has no weight, and the model is spared from seeing it.
         return into_support(own, value) if fixed is None else pinned(own, value)
 
@@ -95,6 +100,23 @@ def weighed(
     if is_joint:
         ratios.append(audit(-_joint_density(prior, proposal, x), methods[1], step))
     return seen, _total(ratios, step)
+
+
+def _on_own_range(own: Distribution, guide: Any, x: Tensor) -> tuple[Tensor, Tensor | None]:
+    """`x` as `own` would draw it, and where it has a density there that no draw of `own` has."""
+    base: Any = unwrap(own)
+    if isinstance(base, Multinomial):
+        stray = x.sum(-1) != base.total_count
+        return x, any_last(stray, stray.dim() - 2)
+    base = unwrap(getattr(base, "component_distribution", base))
+    if not isinstance(base, VonMises) or (isinstance(guide, Distribution) and holds_angles(guide)):
+        return x, None
+    # The density repeats along the line, and only the turn around the guide's centre counts.
+    centre: Any = 0
+    with contextlib.suppress(NotImplementedError, AttributeError):
+        centre = guide.mean.detach().nan_to_num(0, 0, 0)
+    stray = (x - centre).abs() > math.pi
+    return (x + math.pi) % (2 * math.pi) - math.pi, any_last(stray, stray.dim() - 2)
 
 
 def _is_own_draw(law: Distribution, x: Tensor, step: Step) -> bool:

@@ -3,15 +3,18 @@
 import inspect
 import math
 import warnings
-from typing import NoReturn
+from contextlib import nullcontext
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor, nn
 
 from torchsmc.core.base.noise import Noise, Phase
+from torchsmc.core.base.private import intercept_operations
 from torchsmc.core.base.tree import Tree, choose, tree_map
 from torchsmc.core.distributions.densities import into_support, log_density, log_sum_exp
 from torchsmc.core.distributions.laws import Law, event_shapes, has_point_masses, random_parts
+from torchsmc.core.distributions.support import holds_angles
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.filter import Filter
 from torchsmc.core.filtering.model import StateSpaceModel
@@ -66,6 +69,12 @@ class MarginalFilter(Filter):
             )
         proposal, earlier = self.proposal_of(prior, past, step), len(step.ledger.draws)
         x = self.draw(proposal, step)
+        if step.ledger.copies and _count_angles(proposal) < _count_angles(prior):
+            warnings.warn(
+                f"{_RULE} counts an angle once for each turn that its proposal reaches. Propose it "
+                f"from a VonMises, or use gradient='stop_gradient'.",
+                stacklevel=1,
+            )
 
         cloud = step.previous.particles
         if cloud.memory is not None:
@@ -73,10 +82,13 @@ class MarginalFilter(Filter):
         again = step.changed(
             noise=Noise(_refuse_randomness, Phase.EXTEND, step.dtype), audited=None
         )
-        priors = model_calls.whole_prior_of(cloud.x, again, event_shapes(prior), needed_by=_RULE)
-        log_f = log_q = _pairwise(priors, x)
-        if self.proposal is not None:
-            log_q = _pairwise(self.proposal_of(priors, cloud.x, again), x)
+        with intercept_operations(_unless_random) if step.ledger.copies else nullcontext():
+            priors = model_calls.whole_prior_of(
+                cloud.x, again, event_shapes(prior), needed_by=_RULE
+            )
+            guides = self.proposal_of(priors, cloud.x, again)
+        log_f = _pairwise(priors, x)
+        log_q = log_f if self.proposal is None else _pairwise(guides, x)
         if cloud.log_twist is not None:
             log_f = log_f - cloud.log_twist
         log_shares = _ancestor_log_shares(step)
@@ -125,6 +137,18 @@ def _refuse_randomness(*_: object) -> NoReturn:
         "gradient='marginal' evaluates the transition and the proposal twice a step, and dropout "
         "or other noise inside them would make the two differ. Turn it off, or call .eval()."
     )
+
+
+def _unless_random(operator: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    # Attention and recurrent kernels carry the tag for a dropout that `_drops_out` looks for.
+    fused = "attention" in str(operator) or "rnn" in str(operator)
+    if torch.Tag.nondeterministic_seeded in getattr(operator, "tags", ()) and not fused:
+        _refuse_randomness()
+    return operator(*args, **kwargs)
+
+
+def _count_angles(law: Law) -> int:
+    return sum(holds_angles(part) for (part,) in random_parts(law))
 
 
 def _drops_out(part: nn.Module) -> bool:

@@ -61,7 +61,7 @@ def all_finite(tensors: Iterable[Tensor | None]) -> bool:
 
 
 def _repaired(results: Sequence[Any], incoming: Sequence[Any]) -> tuple[Any, ...] | None:
-    if all_finite(results):
+    if all_finite(results) and not any(r is not None and private.is_batched(r) for r in results):
         return None
     node, whole = private.running_node(), results
     if (backward := private.repeatable_backward(node)) is not None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsmc.core.base.tree import Tree, align, tree_map, within
 from torchsmc.core.interface.state import State
-from torchsmc.core.interface.summaries import weighted_quantiles, weighted_sum
+from torchsmc.core.interface.summaries import only_weighted, weighted_quantiles, weighted_sum
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,9 @@ class Result:
         particles = self._history("filtering summaries").particles
         valid = within(self.lengths, self.ess.shape[1])
         weights = self.filtering_log_weights().exp() * valid[..., None]
-        values = particles if function is None else function(particles)
+        values = particles
+        if function is not None:
+            values = function(tree_map(lambda leaf: only_weighted(leaf, weights), particles))
         return tree_map(lambda leaf: weighted_sum(leaf, weights), values)
 
     def filtering_variance(self) -> Tree:

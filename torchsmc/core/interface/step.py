@@ -40,8 +40,8 @@ class Findings:
     """What the steps of one sweep have found out about the user's methods."""
 
     mutates: bool = False  # whether one changes its arguments in place
-    draws_counts: bool = False  # looked for only in an audit, as is the next
-    places: list[tuple[int, str]] = field(default_factory=list)  # where autograd nodes were made
+    draws_counts: bool = False  # looked for only in the steps that copy their arguments
+    places: list[tuple[int, str]] = field(default_factory=list)  # of autograd nodes, in an audit
 
 
 @dataclass
@@ -172,6 +172,8 @@ class Step:
         self.noise.uses += 1
         value = draw(distribution, self.shape, self.noise)
         ledger.sampled.append((distribution, value))
+        if ledger.copies and value.is_floating_point() and holds_counts(distribution):
+            ledger.findings.draws_counts = True
         if (faults := hidden_faults(distribution)) is not None:
             ledger.faults.append(faults.to(self.t.device))
         if not distribution.has_rsample and torch.is_grad_enabled():

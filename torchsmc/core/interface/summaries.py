@@ -21,6 +21,13 @@ def weighted_sum(values: Tensor, weights: Tensor) -> Tensor:
     return (spread * values.masked_fill(spread == 0, 0)).sum(weights.dim() - 1)
 
 
+def only_weighted(values: Tensor, weights: Tensor) -> Tensor:
+    """`values`, with the heaviest in place of each without weight, which may well be NaN."""
+    axis, spread = weights.dim() - 1, align(weights, values)
+    heaviest = values.detach().take_along_dim(spread.argmax(axis, keepdim=True), axis)
+    return values.where(spread != 0, heaviest)
+
+
 def weighted_quantiles(values: Tensor, weights: Tensor, levels: Sequence[float]) -> Tensor:
     """`[len(levels), *lead, *rest]`."""
     if not len(levels) or not all(0 <= level <= 1 for level in levels):

@@ -7,14 +7,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, PowerTransform, TransformedDistribution
 
 from torchsmc.core.base.private import next_node_number
 from torchsmc.core.base.tree import Tree, leaves, tree_map
+from torchsmc.core.distributions.chains import links
 from torchsmc.core.distributions.laws import Law, random_parts
 from torchsmc.core.distributions.parameters import any_last, invalid, violations
 from torchsmc.core.distributions.sampling import hidden_faults
-from torchsmc.core.distributions.support import holds_counts, unwrap
+from torchsmc.core.distributions.support import bounded_support, unwrap
 from torchsmc.core.interface.step import Step, fits
 
 
@@ -104,6 +105,7 @@ def check_distribution(
         )
     if step.ledger.copies:
         _warn_of_whole_parameters(distribution, method)
+        _warn_of_mismatches(unwrap(distribution), method)
     return distribution
 
 
@@ -173,7 +175,6 @@ def audit_draws(method: str, step: Step) -> None:
         for flags in hidden_faults(law), value.isnan():
             if flags is not None:
                 _report(flags, "NaN", method, step, law)
-        step.ledger.findings.draws_counts |= holds_counts(law) and value.is_floating_point()
 
 
 def note_place(place: str, step: Step) -> None:
@@ -231,3 +232,23 @@ def _warn_of_whole_parameters(distribution: Distribution, method: str) -> None:
             f"number beside it to a whole one. Convert that tensor with .to(step.dtype).",
             stacklevel=1,
         )
+
+
+def _warn_of_mismatches(law: Any, method: str) -> None:
+    """Of distributions whose draws and density, as torch has them, are not of one law."""
+    own = [vars(kind) for kind in type(law).__mro__ if not kind.__module__.startswith("torch.")]
+    own = [members for members in own if "sample" in members or "rsample" in members]
+    if law.has_rsample and own and not any("rsample" in members for members in own):
+        warnings.warn(
+            f"{method} returned a {type(law).__name__}, which overrides sample. The layer draws "
+            f"with rsample, so override that too, or set has_rsample = False.",
+            stacklevel=1,
+        )
+    if type(law) is TransformedDistribution and bounded_support(law.base_dist) is None:
+        first = next(links(law), None)
+        if type(first) is PowerTransform:
+            warnings.warn(
+                f"{method} applies a PowerTransform to values that may be negative. Its density "
+                f"counts only the positive ones.",
+                stacklevel=1,
+            )

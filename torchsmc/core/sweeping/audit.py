@@ -60,8 +60,12 @@ class Audit:
             why = "" if repeats else f" It arose in {_UNKNOWN}. Run from the start to learn more."
             raise NumericalError(f"The particles or their weights became NaN or +inf{where}.{why}")
         may_round = self._kernel.dtype != torch.float64 and max(sizes, default=0) > _EXACT_COUNTS
-        if may_round and not in_place:
-            self._look_for_rounded_counts()
+        if may_round and self._draws_counts():
+            warnings.warn(
+                f"The particles hold counts over {_EXACT_COUNTS:,}, which {self._kernel.dtype} "
+                f"rounds. Give the data in float64, and the particles follow.",
+                stacklevel=1,
+            )
         return increments
 
     def watch(self, carry: Carry, outputs: Outputs, trail: Trail) -> None:
@@ -91,16 +95,15 @@ class Audit:
             return first_fault(pairs, first, findings.places)
         return None
 
-    def _look_for_rounded_counts(self) -> None:
+    def _draws_counts(self) -> bool:
+        findings, settings = self._kernel.findings, self._kernel.settings
+        # Only what can be compiled is sure to be the same after another run.
+        if findings.draws_counts or not settings.compiled or settings.in_place:
+            return findings.draws_counts
         rows = tree_map(lambda leaf: leaf[:_STEPS_TO_SEE_COUNTS], self._schedule.rows)
         opening = replace(self._schedule, rows=rows, ends=len(rows.t) == len(self._schedule))
         with torch.no_grad():
-            if self._run_again(opening, self._state)[2].draws_counts:
-                warnings.warn(
-                    f"The particles hold counts over {_EXACT_COUNTS:,}, which {self._kernel.dtype} "
-                    f"rounds. Give the data in float64, and the particles follow.",
-                    stacklevel=1,
-                )
+            return self._run_again(opening, self._state)[2].draws_counts
 
     def _run_again(self, schedule: Schedule, state: State | None) -> tuple[Carry, Tree, Findings]:
         settings = replace(self._kernel.settings, compiled=False, recompute=False)

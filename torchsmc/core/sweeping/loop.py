@@ -42,7 +42,8 @@ def run_loop(
     direct = schedule.lengths.is_cpu and not kernel.audit and not active_transform()
     wary = replace(kernel, smooth=smooth, direct=direct)
     trusting = replace(wary, copies=False)
-    replay = Replay(kernel) if settings.recompute and smooth is not None else None
+    recomputes = settings.recompute and smooth is not None and not active_transform()
+    replay = Replay(kernel) if recomputes else None
     collector = Collector(end, kernel.batch_size * settings.num_particles)
     with argument_checks(False):
         trail.begin(0, smooth)

@@ -45,14 +45,20 @@ class Watch:
         if gradient is None:
             return
         node = private.running_node()
+        batched = private.is_batched(gradient)
         try:
-            delicate = self._delicate_stretches(gradient if along_time else gradient[None])
+            rows = gradient if along_time else gradient[None]
+            delicate = self._delicate_stretches(
+                torch.ones(rows.shape[:2], device=rows.device) if batched else rows
+            )
         except RuntimeError:  # Under `vmap` no value can be read.
             return
         if delicate:
             floor = self._starts[min(delicate)]
             nodes = nodes_from([node], lambda n: floor <= private.node_number(n) < self._end)
             keep_zeros(n for n in nodes if self._is_unguarded_in(delicate, private.node_number(n)))
+        if private.is_batched(gradient):
+            return
         if not self._incoming:
             private.after_backward(self._at_end)
         self._incoming[index] = gradient

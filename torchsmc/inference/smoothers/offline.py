@@ -16,7 +16,7 @@ from torchsmc.core.filtering.layer import SMC
 from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.interface.result import Result
 from torchsmc.core.interface.step import Step
-from torchsmc.core.interface.summaries import weighted_quantiles, weighted_sum
+from torchsmc.core.interface.summaries import only_weighted, weighted_quantiles, weighted_sum
 from torchsmc.core.stepping.checks import NumericalError
 from torchsmc.core.stepping.settings import positive_int
 from torchsmc.core.stepping.surroundings import step_settings
@@ -64,8 +64,9 @@ class Marginals:
         """`[B, T, *state]`, entry by entry."""
 
         def variance(leaf: Tensor, mean: Tensor) -> Tensor:
-            squares = (leaf.to(mean.dtype) - mean.unsqueeze(2)).square()
-            return weighted_sum(squares, self.log_weights.exp())
+            weights = self.log_weights.exp()
+            gaps = only_weighted(leaf.to(mean.dtype), weights) - mean.unsqueeze(2)
+            return weighted_sum(gaps.square(), weights)
 
         return tree_map(variance, self.particles, self.mean())
 
