@@ -1,4 +1,4 @@
-"""Claim: compiled, torchsmc is as fast as JAX; eager, it is within 1.5 of PyDPF; and all agree.
+"""Times torchsmc against JAX, PyDPF and a filter written by hand, and checks that all agree.
 
     pip install ".[benchmark]" && pip install --no-deps --ignore-requires-python pydpf
     python experiments/benchmark/against_peers.py [--returns gbp_usd_1981_1985.csv]
@@ -29,9 +29,12 @@ RUNNERS = {
     "always": ("with_torchsmc", {"compiled": False, "threshold": 1.0}),
     "jax": ("with_jax", {}),
     "pydpf": ("with_pydpf", {}),
+    "by hand": ("by_hand", {}),
 }
 # What is timed, against what, which package that needs, and what must agree with it.
 CONTESTS = [("compiled", "jax", "smcx", "compiled"), ("eager", "pydpf", "pydpf", "always")]
+STREAM_CONTESTS = [("compiled", "by hand", "torch", "compiled")]
+WORKLOADS = [*workloads.FILTERS, *workloads.TRAINING, *workloads.STREAMS]
 
 
 def make_run(runner: str, workload: str, returns: Path | None) -> Callable[[], float]:
@@ -39,6 +42,9 @@ def make_run(runner: str, workload: str, returns: Path | None) -> Callable[[], f
     library = importlib.import_module(name)
     if workload in workloads.FILTERS:
         return library.filtering(workloads.returns(returns), workloads.FILTERS[workload], **options)
+    if workload in workloads.STREAMS:
+        size, count = workloads.STREAMS[workload]
+        return library.streaming(workloads.returns(returns)[:count], size, **options)
     batch_size, size = workloads.TRAINING[workload]
     return library.training(*workloads.training_problem(batch_size), size, **options)
 
@@ -69,14 +75,16 @@ def report(workload: str, returns: Path | None, cold: bool) -> bool:
     """Print a workload's figures, and say whether the libraries agree on log Ẑ."""
     command = [__file__, "--workloads", workload, *(["--returns", returns] if returns else [])]
     agree = True
-    for own, peer, package, checked in CONTESTS:
+    stream = workloads.STREAMS.get(workload)
+    scale = 1e3 / (stream[1] if stream else 1)  # A stream's time is given for one step.
+    for own, peer, package, checked in STREAM_CONTESTS if stream else CONTESTS:
         runners = [own, peer, checked] if importlib.util.find_spec(package) else [own]
         found = in_new_process(*command, "--contest", *runners)
-        line = f"{workload:13}{own:9}{1e3 * found[own]['median']:8.1f} ms"
+        line = f"{workload:13}{own:9}{scale * found[own]['median']:9.3f} ms"
         if peer in found:
             errors = disagreement(found[checked]["values"], found[peer]["values"])
             agree &= errors < 5
-            line += f" | {peer:6}{1e3 * found[peer]['median']:8.1f} ms"
+            line += f" | {peer:8}{scale * found[peer]['median']:9.3f} ms"
             line += f" | ratio {found[own]['median'] / found[peer]['median']:.2f}"
             line += f" | log Ẑ {errors:.1f} standard errors apart"
         print(line, flush=True)
@@ -93,7 +101,7 @@ def report(workload: str, returns: Path | None, cold: bool) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--returns", type=Path, help="a CSV file of returns; else simulated ones")
-    parser.add_argument("--workloads", nargs="+", default=[*workloads.FILTERS, *workloads.TRAINING])
+    parser.add_argument("--workloads", nargs="+", default=WORKLOADS)
     parser.add_argument("--quick", action="store_true", help="one small workload, eagerly")
     parser.add_argument("--cold", action="store_true", help="also time compiling with no cache")
     parser.add_argument("--contest", nargs="+", help=argparse.SUPPRESS)

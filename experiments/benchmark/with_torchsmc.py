@@ -67,6 +67,23 @@ def filtering(y: np.ndarray, size: int, *, compiled: bool, threshold: float) -> 
     return torch.inference_mode()(lambda: smc(data).log_z.item())
 
 
+def streaming(y: np.ndarray, size: int, *, compiled: bool, threshold: float) -> Callable[[], float]:
+    smc = torchsmc.SMC(Pound(), num_particles=size, ess_threshold=threshold)
+    if compiled:
+        smc.compile()
+    observations = torch.tensor(y)[:, None].unbind()
+
+    @torch.no_grad()
+    def run() -> float:
+        state, log_z = None, 0.0
+        for observed in observations:
+            out = smc.step(observed, state=state)
+            state, log_z = out.state, log_z + out.log_z.item()
+        return log_z
+
+    return run
+
+
 def training(
     y: np.ndarray, values: dict[str, np.ndarray], size: int, *, compiled: bool, threshold: float
 ) -> Callable[[], float]:

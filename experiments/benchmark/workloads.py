@@ -1,4 +1,4 @@
-"""The four workloads, as numbers that every library is given alike."""
+"""The workloads, as numbers that every library is given alike."""
 
 import math
 from pathlib import Path
@@ -11,6 +11,7 @@ STATIONARY_SD = STEP_SD / math.sqrt(1 - PERSISTENCE**2)
 
 FILTERS = {"filter-small": 100, "filter-large": 100_000}  # N
 TRAINING = {"train-small": (4, 8), "train-large": (32, 128)}  # B, N
+STREAMS = {"online-step": (100, 200)}  # N, and how many returns come in one by one
 DIM, WIDTH, NUM_STEPS = 8, 32, 100
 
 

@@ -207,8 +207,7 @@ def outcome(smc, case, y, inputs):
             values += torch.autograd.grad(loss, [inputs, *smc.parameters()], materialize_grads=True)
     except (RuntimeError, ValueError, IndexError) as error:
         return f"{type(error).__name__}: {error}"
-    # The score rule draws a baseline only if there is a score, and a compiled step always has one.
-    return values if case.gradient == "score" else [*values, torch.rand(())]
+    return [*values, torch.rand(())]
 
 
 def check(case, tally):
@@ -276,6 +275,7 @@ def test_compiled_equals_eager(native, monkeypatch):
     def run(case):
         # A program of an earlier case must not stand in for this one's.
         monkeypatch.setattr("torchsmc.core.compiled.run._families", OrderedDict())
+        monkeypatch.setattr("torchsmc.core.filtering.shortcut._calls", OrderedDict())
         check(case, tally)
 
     run()

@@ -4,17 +4,27 @@ import pytest
 
 from torchsmc.core.compiled import compile as compiling
 from torchsmc.core.compiled import run
+from torchsmc.core.filtering import shortcut
+
+
+class Builds(list):
+    """The loops over later steps. Those of first steps are listed apart."""
+
+    def __init__(self):
+        self.first = []
 
 
 @pytest.fixture
 def builds(monkeypatch):
     """The loops that get built. They run the traced graphs as they are, which saves the C++."""
-    built = []
+    built = Builds()
 
     def record(plan, step):
-        built.append(compiling._portable_loops(plan, compiled=False))
-        return built[-1]
+        loops = compiling._portable_loops(plan, compiled=False)
+        (built.first if step.is_first else built).append(loops)
+        return loops
 
     monkeypatch.setattr(run, "_families", OrderedDict())
+    monkeypatch.setattr(shortcut, "_calls", OrderedDict())
     monkeypatch.setattr(compiling, "_native_loops", record)
     return built

@@ -8,6 +8,7 @@ import torch
 from torchsmc.core.base.decompositions import DECOMPOSITIONS
 from torchsmc.core.compiled.build import build
 from torchsmc.core.compiled.tape import Tape
+from torchsmc.core.compiled.twister import filler
 
 aten = torch.ops.aten
 
@@ -55,3 +56,15 @@ def test_small_linear_algebra(upper, left):
     found, failure = DECOMPOSITIONS[aten.linalg_cholesky_ex.default](matrix)
     assert failure.tolist() == [2, 0, 0, 0]
     torch.testing.assert_close(found[1:], torch.linalg.cholesky(matrix[1:]))
+
+
+@pytest.mark.parametrize("kind", ["normal", "uniform"])
+@pytest.mark.parametrize("count", [16, 17, 32, 47, 48, 624, 2049, 100_003])
+def test_native_noise_is_that_of_torch(kind, count):
+    fill, seed = filler(build([], 1)[0]), 2**61 + count
+    for dtype in [torch.float32, torch.float64][: 1 + (kind == "uniform")]:
+        found, expected = (torch.zeros(count + 16, dtype=dtype) for _ in range(2))
+        assert fill(found[:count], kind, seed)
+        getattr(expected[:count], f"{kind}_")(generator=torch.Generator().manual_seed(seed))
+        torch.testing.assert_close(found, expected, rtol=0, atol=2e-6 * (kind == "normal"))
+    assert not fill(torch.empty(15), "normal", seed)

@@ -121,7 +121,7 @@ def _global_restorer(device: torch.device) -> Callable[[], None]:
 
 def _seed_from(generator: torch.Generator | None) -> int:
     device = "cpu" if generator is None else generator.device
-    return int(torch.randint(2**62, (), generator=generator, device=device))
+    return int(torch.randint(2**62, (), generator=generator, device=device).item())
 
 
 @cache

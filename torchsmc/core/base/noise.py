@@ -10,7 +10,7 @@ import enum
 import math
 import zlib
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Literal, NamedTuple
 
 import torch
@@ -33,6 +33,11 @@ class Phase(enum.IntEnum):
     SELECT = 1
     EXTEND = 2
 
+    __hash__ = int.__hash__  # That of an enum runs in Python, at every look-up of a slot.
+
+
+_PHASES = len(Phase)
+
 
 class Slot(NamedTuple):
     """One request for noise that recurs at every step of a phase."""
@@ -46,10 +51,13 @@ class Slot(NamedTuple):
     @property
     def block_length(self) -> int:
         """How many steps are drawn at once. A power of two, so that all slots' blocks nest."""
-        if self.phase is Phase.START:
-            return 1
-        fitting = max(_BLOCK_ELEMENTS // max(math.prod(self.shape), 1), 1)
-        return min(1 << (fitting.bit_length() - 1), _LONGEST_BLOCK)
+        return 1 if self.phase is Phase.START else _block_length(self.shape)
+
+
+@lru_cache(1024)
+def _block_length(shape: tuple[int, ...]) -> int:
+    fitting = max(_BLOCK_ELEMENTS // max(math.prod(shape), 1), 1)
+    return min(1 << (fitting.bit_length() - 1), _LONGEST_BLOCK)
 
 
 class NoiseSource:
@@ -57,6 +65,9 @@ class NoiseSource:
 
     Override `draw` to supply other numbers, such as correlated or quasi-random ones.
     """
+
+    #: A compiled loop's faster way to the same numbers. It says whether it took the block.
+    fill: Callable[[Tensor, str, int], bool] | None = None
 
     def __init__(self, num_steps: int, device: torch.device) -> None:
         self.num_steps = num_steps
@@ -73,14 +84,20 @@ class NoiseSource:
         if not self._kept:
             self._spare_bytes = _KEPT_BYTES
 
+    def forget(self) -> None:
+        """Drop the blocks in use, so that they are drawn again."""
+        self._latest.clear()
+
     def draw(self, slot: Slot, start: int, stop: int) -> Tensor:
         """The block `[stop - start, *slot.shape]`. The same arguments give the same numbers."""
-        seed = self.seed + start * _BLOCK_STRIDE + slot.order * len(Phase) + slot.phase
+        seed = self.seed + start * _BLOCK_STRIDE + slot.order * _PHASES + slot.phase
         # A request may change its shape between steps, and must not get the same numbers again.
         if self._first.setdefault((slot.phase, slot.order), slot) != slot:
             seed += zlib.crc32(repr(slot[2:]).encode())
-        generator = torch.Generator(self.device).manual_seed(seed)
         block = torch.empty(stop - start, *slot.shape, dtype=slot.dtype, device=self.device)
+        if self.fill is not None and self.fill(block, slot.kind, seed):
+            return block
+        generator = torch.Generator(self.device).manual_seed(seed)
         if slot.kind == "normal":
             return block.normal_(generator=generator)
         return block.uniform_(generator=generator)
@@ -93,8 +110,9 @@ class NoiseSource:
         if latest is None or latest[0] != start:
             block = self._kept.get((slot, start))
             if block is None:
-                self.prepare(slot, start)
-                block = self._prepared.pop((slot, start))
+                block = self._prepared.pop((slot, start), None)
+                if block is None:
+                    block = self.draw(slot, start, min(start + length, self.num_steps))
                 if block.nbytes <= self._spare_bytes:
                     self._kept[slot, start] = block
                     self._spare_bytes -= block.nbytes

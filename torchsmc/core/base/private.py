@@ -79,6 +79,23 @@ def module_attribute(module: nn.Module, name: str, default: Any) -> Any:
     return default
 
 
+def children_of(module: nn.Module) -> dict[str, Any]:
+    """By name. It is the module's own dict, which is quicker to read than its attributes."""
+    return module._modules
+
+
+def with_children(module: Any, children: dict[str, Any]) -> Any:
+    """A shallow copy of a module, with other children."""
+    copy = object.__new__(type(module))
+    copy.__dict__.update(module.__dict__, _modules=children)
+    return copy
+
+
+def has_saved_tensor_hooks() -> bool:
+    """As under a checkpoint, whose two runs must save the same tensors."""
+    return torch._C._autograd._top_saved_tensors_default_hooks(True) is not None
+
+
 def active_transform() -> str | None:
     """The differentiation or batching now under way that only torch's own operators obey."""
     if torch._C._are_functorch_transforms_active():

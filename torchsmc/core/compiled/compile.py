@@ -32,7 +32,7 @@ _THREADED_FROM = 32_768
 
 def compile_step(
     kernel: Kernel,
-    carry: Carry,
+    carry: Carry | None,
     rows: Row,
     reads: Reads,
     hosts: Sequence[Loops],
@@ -40,7 +40,8 @@ def compile_step(
 ) -> tuple[Fingerprint, Program]:
     """A program for this step, and what it depends on. `reads` learns what the step reads.
 
-    The program runs on the first of `hosts` that gives the right results.
+    The program runs on the first of `hosts` that gives the right results. Without a carry,
+    it is for the first step.
     """
     device = rows.t.device
     if device.type == "cpu" and compiler() is None:
@@ -51,11 +52,15 @@ def compile_step(
         with reads.watching():
             step.rehearse()
             step.rehearse()  # The first run may have filled a cache.
+        if carry is None and reads.leaves_traces():  # It may set things up for the other steps.
+            raise ChangesAttributes
         fingerprint = Fingerprint(kernel.targets, kernel.settings, reads=reads)
         kept = list(map(trial.varies, fingerprint.tensors))
         step.hold(fingerprint.tensors)
         _check_unchanged(kernel, fingerprint, kept, ())
         plan = make_plan(step)
+        if carry is None and plan.recipes:  # The eager run before this could not be taken back.
+            raise Untraceable("its first step draws from torch's generator")
         _check_unchanged(kernel, fingerprint, kept, plan.tensors_used)
         other = last if len(rows.t) > 1 else first._replace(t=first.t + 1)
         return fingerprint, _place(plan, step, other, hosts, warn)
@@ -78,6 +83,8 @@ def _place(
     try:
         return checked(_native_loops(plan, step))
     except Exception as error:
+        if step.is_first:
+            raise
         # If the graphs themselves are wrong, no other compiler will do better.
         checked(_portable_loops(plan, compiled=False))
         program = checked(_portable_loops(plan))
@@ -134,8 +141,9 @@ def _native_loops(plan: Plan, step: FlatStep) -> Loops:
         driver, built = build(stages, threads)
         draws.running.recipes = plan.recipes
         examples = step.inputs | step.gradients
-        examples |= plan.before(examples | plan.constants)
-        examples |= as_saved(plan.forward(examples))
+        examples |= plan.constants | plan.before(examples | plan.constants)
+        results = plan.forward(examples)
+        examples = results | examples | as_saved(results)
         forward_scan = NativeScan(Tape(driver, threads), built[: len(forward)], gate, examples)
         backward = None
         if plan.backward is not None:

@@ -156,6 +156,13 @@ Word copy_bytes(const Word* words, Word step) {
   return 0;
 }
 
+// Words: target, source, bytes. Without a source, the target becomes zero.
+Word copy_or_clear(const Word* words, Word) {
+  if (!words[1]) std::memset(address<char>(words[0]), 0, words[2]);
+  else if (words[1] != words[0]) std::memcpy(address<char>(words[0]), address<char>(words[1]), words[2]);
+  return 0;
+}
+
 // Words: calls without words of their own, one for each thread. The first word is their number.
 Word side_by_side(const Word* words, Word) {
   Word failed = 0;

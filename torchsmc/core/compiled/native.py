@@ -10,9 +10,13 @@ from torchsmc.core.base import private
 from torchsmc.core.compiled.build import Built
 from torchsmc.core.compiled.scan import signature, with_role
 from torchsmc.core.compiled.tape import Tape
+from torchsmc.core.compiled.twister import filler
 from torchsmc.core.tracing.errors import Untraceable
+from torchsmc.core.tracing.flat import ANCESTORS
 
 aten = torch.ops.aten
+
+_PLAIN = Tensor, torch.nn.Parameter
 
 
 class NativeScan:
@@ -44,29 +48,53 @@ class NativeScan:
                 flags = self.buffers[gate]
                 skip = tape.call("skip_unless_any", flags, flags.numel(), 0) + 2
                 self._record(built)
-                tape[skip] = len(tape) - skip - 1
+                tape.words[skip] = len(tape.words) - skip - 1
             else:
                 self._record(built)
-
-    def load(self, values: Mapping[str, Tensor]) -> None:
-        for name, buffer in self.buffers.items():
-            if not name.startswith("row/"):
-                buffer.copy_(values[name])
+        templates = self.inputs | self.outputs
+        self._arrays = [
+            (name, place, templates[name].shape, templates[name].dtype, templates[name].nbytes)
+            for name, place in self._places.items()
+        ]
+        self._results = with_role("carry/", self.buffers) | self._sums
+        self._results.pop(ANCESTORS, None)
+        # A second tape begins a pass. It copies from addresses that `load` fills in, or clears.
+        self._loading = Tape(tape.driver)
+        self._loaded = [
+            (name, buffer, self._loading.call("copy_or_clear", buffer, 0, buffer.nbytes) + 1)
+            for name, buffer in with_role(("fixed/", "carry/"), self.buffers).items()
+        ]
         for total in self._sums.values():
-            total.zero_()
+            self._loading.call("copy_or_clear", total, 0, total.nbytes)
+        self._fill = filler(tape.driver)
+
+    def fill(self, block: Tensor, kind: str, seed: int) -> bool:
+        return self._fill(block, kind, seed)
+
+    def load(self, values: Mapping[str, Tensor], device: torch.device) -> None:
+        words = self._loading.words
+        for name, buffer, place in self._loaded:
+            value = values.get(name)
+            if value is None:
+                words[place] = 0
+            elif _is_plain_like(value, buffer):
+                words[place] = value.data_ptr()
+            else:
+                words[place] = buffer.copy_(value).data_ptr()
+        self._loading.play()
 
     def run(self, arrays: Mapping[str, Tensor], count: int, *, reverse: bool = False) -> None:
-        alive = []
-        for name, place in self._places.items():
+        alive, words = [], self._tape.words
+        for name, place, shape, dtype, size in self._arrays:
             array = arrays[name]
-            template = self.inputs.get(name, self.outputs.get(name))
-            assert template is not None and array.dtype == template.dtype
-            assert array.shape == (count, *template.shape)
-            alive.append(
-                array if array.is_contiguous() or array[0].is_contiguous() else array.contiguous()
-            )
-            self._tape[place] = alive[-1].data_ptr()
-            self._tape[place + 1] = alive[-1].stride(0) * array.element_size()
+            assert array.dtype is dtype and array.shape == (count, *shape)
+            if not array.is_contiguous():
+                if array.stride(0):
+                    alive.append(array := array.contiguous())
+                else:  # Every step has the same row.
+                    alive.append(array := array[0].contiguous())
+                    size = 0
+            words[place], words[place + 1] = array.data_ptr(), size
         self._tape.play(count, reverse=reverse)
 
     def side_by_side(self, jobs: Sequence[Callable[[], None]]) -> None:
@@ -75,8 +103,7 @@ class NativeScan:
         tape.play()
 
     def results(self) -> dict[str, Tensor]:
-        values = with_role("carry/", self.buffers) | self._sums
-        return {name: value.clone() for name, value in values.items()}
+        return {name: value.clone() for name, value in self._results.items()}
 
     def _record(self, built: Built) -> None:
         tape, stage = self._tape, built.stage
@@ -140,6 +167,14 @@ class _Recorder:
         else:
             raise Untraceable(f"its {operator} gives a value to Python")
         return result
+
+
+def _is_plain_like(value: Tensor, buffer: Tensor) -> bool:
+    """Whether its bytes can be copied as they are."""
+    alike = type(value) in _PLAIN and value.dtype is buffer.dtype and value.shape == buffer.shape
+    return (
+        alike and value.is_cpu and value.is_contiguous() and not (value.is_neg() or value.is_conj())
+    )
 
 
 def _copy_all(targets: Sequence[Tensor | None], sources: Sequence[Tensor]) -> None:

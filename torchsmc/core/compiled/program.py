@@ -1,12 +1,13 @@
 """A compiled step, run over a stretch of time as one differentiable operation."""
 
+import contextlib
 import math
 import threading
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from torch import Tensor
 from torchsmc.core.base.noise import NoiseSource, Slot
 from torchsmc.core.base.private import is_batched
 from torchsmc.core.compiled.batched import one_by_one
-from torchsmc.core.compiled.scan import Scan, with_role
+from torchsmc.core.compiled.scan import Scan, signature, with_role
 from torchsmc.core.stepping.recompute import refuse_second_derivatives
 from torchsmc.core.tracing import draws
 from torchsmc.core.tracing.bounds import FAULTS
@@ -36,140 +37,154 @@ class Loops:
     lock: threading.Lock = field(default_factory=threading.Lock)
 
 
-@dataclass(frozen=True)
-class Stretch:
+class Stretch(NamedTuple):
     """The positions to run, and the source of their noise."""
 
     start: int
     stop: int
     noise: NoiseSource
+    alarm: Callable[[], None] | None = None  # is called if their gradient is not finite
 
 
-@dataclass(frozen=True)
+class _Pass:
+    """A loop that carries out some of a plan's stages, with all that its runs have in common."""
+
+    def __init__(self, plan: Plan, scan: Scan, stages: list[Stage | None], reverse: bool) -> None:
+        self.plan, self.scan, self.reverse = plan, scan, reverse
+        inputs, self.wanted = signature([stage for stage in stages if stage is not None])
+        room = scan.inputs | scan.outputs
+        self.padded = any(own.shape != room[n].shape for n, own in (inputs | self.wanted).items())
+        self.slots = {name: slot for name, slot in plan.slots.items() if name in scan.inputs}
+        self.rows = [name for name in with_role("row/", scan.inputs) if name not in self.slots]
+        self.outputs = [(n, x.shape, x.dtype) for n, x in with_role("out/", scan.outputs).items()]
+        self.faults = list(with_role(FAULTS, scan.outputs))
+        self.length = min((slot.block_length for slot in self.slots.values()), default=1024)
+
+    def __call__(self, values: Named, stretch: Stretch, lock: threading.Lock) -> Named:
+        (start, stop, noise, _), scan, length = stretch, self.scan, self.length
+        if self.padded:
+            # Rows that only fill up the batch get no gradient, so they add none to the parameters'.
+            values = {
+                name: pad(values[name], template.shape, zeros=name in self.plan.differentiable)
+                for name, template in scan.inputs.items()
+                if name in values and name not in self.slots
+            }
+        outputs = {
+            name: torch.empty(stop - start, *shape, dtype=dtype, device=noise.device)
+            for name, shape, dtype in self.outputs
+        }
+        arrays = {name: values[name] for name in self.rows} | outputs
+        chunks = [(start, stop)]
+        if start // length != (stop - 1) // length:
+            edges = [start, *range(start - start % length + length, stop, length), stop]
+            chunks = list(pairwise(edges))[:: -1 if self.reverse else 1]
+        if type(noise) is NoiseSource:  # Other noise may be stored, and must not hold a library.
+            noise.fill = scan.fill
+
+        with lock:
+            draws.running.recipes = self.plan.recipes
+            scan.load(values, noise.device)
+            for index, (first, last) in enumerate(chunks):
+                if scan.threads > 1 and index % scan.threads == 1:
+                    coming = chunks[index : index + scan.threads]
+                    _prepare_noise(scan, noise, self.slots.values(), coming)
+                chunk = arrays
+                if len(chunks) > 1:
+                    chunk = {n: a[first - start : last - start] for n, a in arrays.items()}
+                for name, slot in self.slots.items():
+                    offset, block = noise.block(slot, first)
+                    if block.shape[0] != last - first:
+                        block = block[first - offset : last - offset]
+                    chunk[name] = pad(block, scan.inputs[name].shape) if self.padded else block
+                scan.run(chunk, last - first, reverse=self.reverse)
+            results = scan.results() | outputs
+        for name in self.faults:
+            if name in results and results[name].item():
+                raise StepFailed("An index was out of range, or an operation refused its input.")
+        if self.padded:
+            return {n: crop(results[n], x.shape) for n, x in self.wanted.items() if n in results}
+        return results
+
+
 class Program:
     """A plan and loops that carry it out, which may have been compiled for a larger batch."""
 
-    plan: Plan
-    loops: Loops
+    def __init__(self, plan: Plan, loops: Loops) -> None:
+        self.plan, self.loops = plan, loops
+        self._forward = _Pass(plan, loops.forward, [plan.select, plan.forward], False)
+        self._backward = loops.backward and _Pass(plan, loops.backward, [plan.backward], True)
+        #: The names of the last carry and of the step's own outputs.
+        self.result_names = list(with_role(("carry/", "out/step"), plan.forward.outputs))
+        self._saved = {n: n.replace("out/", "row/") for n in plan.forward.outputs if "saved" in n}
+        #: By its name, the place of each result that has a gradient.
+        self.incoming = {
+            gradient_name(name): place
+            for place, name in enumerate(self.result_names)
+            if gradient_name(name) in plan.differentiable
+        }
+        reached = plan.backward.outputs | plan.after.outputs if plan.backward and plan.after else {}
+        self._reached = with_role(("carry/", "out/", "sum/d"), reached)
 
-    def __call__(self, inputs: Named, stretch: Stretch) -> Named:
+    def __call__(self, inputs: Named, stretch: Stretch) -> Sequence[Tensor]:
         """The last carry and all outputs. The "row/" `inputs` have a leading time axis."""
-        if self.plan.backward is None:
-            with torch.no_grad():
-                return self.forward(inputs, stretch)[0]
-        stretch.noise.keep_blocks()
-        results = _Steps.apply(self, stretch, list(inputs), *inputs.values())
-        return dict(zip(self.result_names, results, strict=True))
-
-    @property
-    def result_names(self) -> list[str]:
-        """The names of the last carry and of the step's own outputs."""
-        return list(with_role(("carry/", "out/step"), self.plan.forward.outputs))
+        if self.plan.backward is not None:
+            stretch.noise.keep_blocks()
+            return _Steps.apply(self, stretch, list(inputs), *inputs.values())  # type: ignore[no-any-return]
+        with torch.no_grad() if torch.is_grad_enabled() else contextlib.nullcontext():
+            results = self.forward(inputs, stretch)[0]
+        return [results[name] for name in self.result_names]
 
     def forward(self, inputs: Named, stretch: Stretch) -> tuple[Named, Named]:
-        """The results, and all that `backward` needs besides the inputs."""
-        plan = self.plan
-        fixed = plan.before(inputs | plan.constants)
-        values = inputs | fixed
-        if plan.select is not None:
-            template = plan.select.outputs[ANCESTORS]
-            values[ANCESTORS] = _zeros(template, stretch)
-        results = self._scan(self.loops.forward, plan.forward.outputs, values, stretch, False)
-        return {name: results[name] for name in self.result_names}, as_saved(results) | fixed
+        """At least the results, and all that `backward` needs besides the inputs."""
+        values = inputs | self.plan.constants
+        fixed = self.plan.before(values)
+        values |= fixed
+        values.pop(ANCESTORS, None)
+        results = self._forward(values, stretch, self.loops.lock)
+        for out, row in self._saved.items():
+            fixed[row] = results[out]
+        return results, fixed
 
     def backward(self, inputs: Named, saved: Named, incoming: Named, stretch: Stretch) -> Named:
         """The gradients of the inputs, given the `incoming` gradients of the results."""
         found = self.plain_backward(inputs, saved, incoming, stretch)
-        if math.isfinite(sum(float(gradient.sum()) for gradient in found.values())):
+        if _is_finite(found):
             return found
         with self.loops.lock:
-            scan = self.loops.careful()
-        return self._backward(scan, self._careful_after, inputs, saved, incoming, stretch)
+            again = _Pass(self.plan, self.loops.careful(), [self.plan.backward], True)
+        found = self._pull(again, self._careful_after, inputs, saved | incoming, stretch)
+        if stretch.alarm is not None and not _is_finite(found):
+            stretch.alarm()
+        return found
 
     def plain_backward(
         self, inputs: Named, saved: Named, incoming: Named, stretch: Stretch
     ) -> Named:
         """`backward`, but 0 × ∞ is NaN."""
-        assert self.loops.backward is not None and self.plan.after is not None
-        return self._backward(
-            self.loops.backward, self.plan.after, inputs, saved, incoming, stretch
-        )
+        assert self._backward is not None and self.plan.after is not None
+        return self._pull(self._backward, self.plan.after, inputs, saved | incoming, stretch)
 
     @cached_property
     def _careful_after(self) -> Stage:
         assert self.plan.after is not None
         return careful(self.plan.after, with_role("sum/", self.plan.after.inputs))
 
-    def _backward(
-        self,
-        scan: Scan,
-        after: Stage,
-        inputs: Named,
-        saved: Named,
-        incoming: Named,
-        stretch: Stretch,
+    def _pull(
+        self, loop: _Pass, after: Stage, inputs: Named, others: Named, stretch: Stretch
     ) -> Named:
-        plan = self.plan
-        assert plan.backward is not None
-        values = with_role("row/", inputs) | saved | incoming
-        for name, template in with_role("carry/", plan.backward.outputs).items():
-            if name not in values:
-                values[name] = _zeros(template, stretch)
-        results = self._scan(scan, plan.backward.outputs, values, stretch, True)
-        totals = after(inputs | plan.constants | results)
-        return with_role(("carry/", "out/"), results) | totals
+        values = inputs | self.plan.constants | others
+        results = loop(values, stretch, self.loops.lock)
+        results |= after(values | results)
+        return {name: results[name] for name in self._reached}
 
-    def _scan(
-        self,
-        scan: Scan,
-        wanted: Mapping[str, Tensor],
-        values: Named,
-        stretch: Stretch,
-        reverse: bool,
-    ) -> Named:
-        start, stop, noise = stretch.start, stretch.stop, stretch.noise
-        # Rows that only fill up the batch get no gradient, so they add none to the parameters'.
-        values = {
-            name: pad(values[name], template.shape, zeros=name in self.plan.differentiable)
-            for name, template in scan.inputs.items()
-            if name not in self.plan.slots
-        }
-        outputs = {
-            name: torch.empty(
-                stop - start, *template.shape, dtype=template.dtype, device=noise.device
-            )
-            for name, template in with_role("out/", scan.outputs).items()
-        }
-        arrays = with_role("row/", values) | outputs
-        slots = {name: slot for name, slot in self.plan.slots.items() if name in scan.inputs}
-        length = min((slot.block_length for slot in slots.values()), default=1024)
-        edges = [start, *range(start - start % length + length, stop, length), stop]
-        chunks = list(pairwise(edges))[:: -1 if reverse else 1]
+    def sources(self, inputs: Named) -> Named:
+        """The inputs that get a gradient, by the name of that."""
+        named = {gradient_name(name): tensor for name, tensor in inputs.items()}
+        return {name: named[name] for name in self._reached if name in named}
 
-        with self.loops.lock:
-            draws.running.recipes = self.plan.recipes
-            scan.load(values)
-            for index, (first, last) in enumerate(chunks):
-                if scan.threads > 1 and index % scan.threads == 1:
-                    _prepare_noise(
-                        scan, noise, slots.values(), chunks[index : index + scan.threads]
-                    )
-                whole = len(chunks) == 1
-                chunk = {
-                    n: a if whole else a[first - start : last - start] for n, a in arrays.items()
-                }
-                for name, slot in slots.items():
-                    offset, block = noise.block(slot, first)
-                    chunk[name] = pad(
-                        block[first - offset : last - offset], scan.inputs[name].shape
-                    )
-                scan.run(chunk, last - first, reverse=reverse)
-            results = scan.results() | outputs
-        if any(with_role(FAULTS, results).values()):
-            raise StepFailed("An index was out of range, or another operation refused its input.")
-        return {
-            n: crop(results[n], template.shape) for n, template in wanted.items() if n in results
-        }
+
+def _is_finite(gradients: Named) -> bool:
+    return math.isfinite(sum([gradient.sum().item() for gradient in gradients.values()]))
 
 
 def _prepare_noise(
@@ -188,10 +203,6 @@ def _prepare_noise(
     scan.side_by_side([partial(prepare, start) for start, _ in chunks])
 
 
-def _zeros(template: Tensor, stretch: Stretch) -> Tensor:
-    return torch.zeros(template.shape, dtype=template.dtype, device=stretch.noise.device)
-
-
 def as_saved(outputs: Named) -> Named:
     """What the forward step wrote for the backward one, under the names by which that reads it."""
     return {n.replace("out/", "row/"): v for n, v in with_role("out/saved", outputs).items()}
@@ -207,27 +218,43 @@ class _Steps(torch.autograd.Function):
         results, saved = program.forward(dict(zip(names, tensors, strict=True)), stretch)
         ctx.program, ctx.stretch, ctx.names, ctx.saved_names = program, stretch, names, list(saved)
         ctx.save_for_backward(*tensors, *saved.values())
-        ctx.mark_non_differentiable(
-            *(r for n, r in results.items() if gradient_name(n) not in program.plan.differentiable)
-        )
-        return tuple(results.values())
+        values, tracked = tuple(map(results.get, program.result_names)), program.incoming.values()
+        ctx.mark_non_differentiable(*(x for place, x in enumerate(values) if place not in tracked))
+        ctx.set_materialize_grads(False)
+        return values
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         refuse_second_derivatives()
-        program, tensors, count = ctx.program, ctx.saved_tensors, len(ctx.names)
+        program, stretch, tensors, count = (
+            ctx.program,
+            ctx.stretch,
+            ctx.saved_tensors,
+            len(ctx.names),
+        )
         inputs = dict(zip(ctx.names, tensors[:count], strict=True))
         saved = dict(zip(ctx.saved_names, tensors[count:], strict=True))
-        sources = {gradient_name(name): tensor for name, tensor in inputs.items()}
+        incoming = {}
+        for name, place in program.incoming.items():
+            if (gradient := gradients[place]) is not None:
+                incoming[name] = gradient
+            elif name.startswith("row/"):
+                like = program.plan.forward.outputs[program.result_names[place]]
+                zero = torch.zeros((), dtype=like.dtype, device=stretch.noise.device)
+                incoming[name] = zero.expand(stretch.stop - stretch.start, *like.shape)
 
         def pull(incoming: Named) -> Named:
-            with torch.autocast(ctx.stretch.noise.device.type, enabled=False):
-                return program.backward(inputs, saved, incoming, ctx.stretch)
+            with without_autocast(stretch.noise.device):
+                return program.backward(inputs, saved, incoming, stretch)  # type: ignore[no-any-return]
 
-        incoming = dict(zip(map(gradient_name, program.result_names), gradients, strict=True))
-        if any(map(is_batched, gradients)):
-            reached = program.plan.backward.outputs | program.plan.after.outputs
-            found = one_by_one(pull, incoming, {n: x for n, x in sources.items() if n in reached})
+        if any(map(is_batched, incoming.values())):
+            found = one_by_one(pull, incoming, program.sources(inputs))
         else:
             found = pull(incoming)
-        return None, None, None, *map(found.get, sources)
+        return None, None, None, *(found.get(gradient_name(name)) for name in ctx.names)
+
+
+def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """A trace holds autocast's casts already."""
+    enabled = torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if enabled else contextlib.nullcontext()

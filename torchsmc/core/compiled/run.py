@@ -5,7 +5,7 @@ import threading
 import warnings
 import weakref
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,21 +13,21 @@ import torch
 from torch import Tensor, nn
 
 from torchsmc.core.base.generators import random_state_restorer, without_generator
-from torchsmc.core.base.noise import NoiseSource
-from torchsmc.core.base.private import active_transform
+from torchsmc.core.base.private import active_transform, has_saved_tensor_hooks
 from torchsmc.core.base.tree import Tree, leaves, rebuild, tree_map
+from torchsmc.core.compiled.chain import Leg
 from torchsmc.core.compiled.compile import compile_step
-from torchsmc.core.compiled.program import Loops, Program, Stretch
-from torchsmc.core.compiled.scan import with_role
+from torchsmc.core.compiled.program import Loops, Program, Stretch, without_autocast
 from torchsmc.core.stepping.kernel import Carry, Kernel, Outputs
 from torchsmc.core.stepping.schedule import Row, Schedule
+from torchsmc.core.stepping.surroundings import argument_checks
 from torchsmc.core.tracing.errors import ChangesAttributes, StepFailed, Untraceable
 from torchsmc.core.tracing.fingerprint import Fingerprint
 from torchsmc.core.tracing.flat import name_all
 from torchsmc.core.tracing.padding import pad
 from torchsmc.core.tracing.reads import Reads
 
-_MOST_FAMILIES = 64
+_MOST_FAMILIES = 128
 _MOST_VARIANTS = 16
 _MOST_ENTRIES = 256
 # A program serves batches down to this fraction of its own, and any at all while it is small.
@@ -53,59 +53,109 @@ _warned: weakref.WeakKeyDictionary[nn.Module, set[str]] = weakref.WeakKeyDiction
 
 
 def run_compiled(
-    kernel: Kernel, carry: Carry, schedule: Schedule, start: int, stop: int, noise: NoiseSource
+    kernel: Kernel, carry: Carry, schedule: Schedule, stretch: Stretch, legs: list[Leg] | None
 ) -> tuple[Carry, Outputs] | None:
-    """The carry and the outputs `[stop - start, B, *]`; None if the steps must run eagerly."""
-    rows = tree_map(lambda leaf: leaf[start:stop], schedule.rows)
+    """The carry and the outputs `[steps, B, *]`; None if the steps must run eagerly."""
+    rows = _rows(kernel, schedule, stretch.start, stretch.stop)
+    try:
+        return _run(*_program_for(kernel, carry, rows), carry, rows, stretch, legs)
+    except Untraceable as reason:
+        _warn_once(kernel, f"runs eagerly, because {reason}")
+    except StepFailed:
+        pass
+    return None
+
+
+def start_compiled(
+    kernel: Kernel,
+    schedule: Schedule,
+    stretch: Stretch,
+    legs: list[Leg] | None,
+    eagerly: Callable[[], tuple[Carry, Outputs]],
+) -> tuple[Carry, Outputs]:
+    """The first step, with outputs `[1, B, *]`. It is compiled if it and the next steps can be."""
+    if active_transform() or has_saved_tensor_hooks():
+        return eagerly()
+    rows = _rows(kernel, schedule, 0, 1)
+    if known := _look_up(kernel, _family(kernel, None, rows)):
+        return _run(*known, None, rows, stretch, legs) or eagerly()
+    # The eager step makes lazy parameters and raises the model's errors. Its result is then put
+    # aside, so that one seed gives the same bits at this call as at later ones.
+    first = eagerly()
+    try:
+        if kernel.targets.may_change_type(first[0].particles):
+            return first
+        _program_for(kernel, first[0], _rows(kernel, schedule, 1, len(schedule)))
+        known = _program_for(kernel, None, rows)
+    except (Untraceable, StepFailed):
+        return first
+    stretch.noise.forget()
+    return _run(*known, None, rows, stretch, legs) or eagerly()
+
+
+def _rows(kernel: Kernel, schedule: Schedule, start: int, stop: int) -> Row:
+    rows = schedule.rows
+    if stop - start < len(schedule):
+        rows = tree_map(lambda leaf: leaf[start:stop], rows)
     if rows.active is None and (kernel.batch_size > 1 or not _is_large(kernel)):
         # One program then serves ragged and full batches. A single sequence is never ragged.
         everyone = rows.t.new_ones(stop - start, kernel.batch_size, dtype=torch.bool)
-        rows = rows._replace(active=everyone, active_next=everyone)
-    try:
-        program, tensors = _program_for(kernel, carry, rows)
-    except Untraceable as reason:
-        _warn_once(kernel, f"runs eagerly, because {reason}")
-        return None
-    except StepFailed:
-        return None
+        rows = Row(rows.t, everyone, everyone, rows.data)
+    return rows
 
-    own = name_all("fixed/own", tensors)
+
+def _run(
+    entry: _Entry,
+    tensors: list[Tensor],
+    carry: Carry | None,
+    rows: Row,
+    stretch: Stretch,
+    legs: list[Leg] | None,
+) -> tuple[Carry, Outputs] | None:
+    if isinstance(program := entry.program, str):
+        return None
+    plan, device = program.plan, stretch.noise.device
     inputs = name_all("carry/", leaves(carry)) | name_all("row/data", leaves(rows))
-    inputs |= {name: own[name] for name in program.plan.tensors_used}
-    rewind = random_state_restorer(noise.device) if program.plan.recipes else None
+    inputs |= {name: tensors[index] for name, index in plan.tensors_used.items()}
+    rewind = random_state_restorer(device) if plan.recipes else None
     try:
-        with torch.autocast(noise.device.type, enabled=False):
-            results = program(inputs, Stretch(start, stop, noise))
+        with without_autocast(device):
+            results = program(inputs, stretch)
     except (StepFailed, RuntimeError, IndexError, ValueError):
         # The eager steps raise the error in their own words, or the model catches it.
         if rewind is not None:
             rewind()
         return None
-    outputs = rebuild(program.plan.layout, with_role("out/", results).values())
-    return rebuild(carry, with_role("carry/", results).values()), outputs
+    if legs is not None:
+        legs.append(Leg(entry.fingerprint, program, *stretch[:2], rows.active is not None))
+    return rebuild((carry or plan.layout[0], plan.layout[1]), results)  # type: ignore[no-any-return]
 
 
-def _program_for(kernel: Kernel, carry: Carry, rows: Row) -> tuple[Program, list[Tensor]]:
+def _program_for(kernel: Kernel, carry: Carry | None, rows: Row) -> tuple[_Entry, list[Tensor]]:
     """The program whose guards hold, and the modules' tensors."""
     if transform := active_transform():
         raise Untraceable(f"it is called under {transform}")
-    family, roots = _family(kernel, carry, rows), (kernel.targets, kernel.settings)
+    family = _family(kernel, carry, rows)
+    if (found := _look_up(kernel, family)) is None:
+        with without_generator(), argument_checks(False):
+            found = _add_entry(kernel, carry, rows, family)
+    if isinstance(found[0].program, str):
+        raise Untraceable(found[0].program)
+    return found
+
+
+def _look_up(kernel: Kernel, family: list[_Entry]) -> tuple[_Entry, list[Tensor]] | None:
     for index, entry in enumerate(tuple(family)):
         if entry.batch_size == kernel.batch_size:
-            tensors = entry.fingerprint.check(*roots)
+            tensors = entry.fingerprint.check(kernel.targets, kernel.settings)
             if tensors is not None:
                 if index:
                     _put_first(family, entry)
-                break
-    else:
-        with without_generator():
-            entry, tensors = _add_entry(kernel, carry, rows, family)
-    if isinstance(entry.program, str):
-        raise Untraceable(entry.program)
-    return entry.program, tensors
+                return entry, tensors
+    return None
 
 
-def _family(kernel: Kernel, carry: Carry, rows: Row) -> list[_Entry]:
+def _family(kernel: Kernel, carry: Carry | None, rows: Row) -> list[_Entry]:
     device = rows.t.device
     key = (
         tuple(type(part).__qualname__ for part in (kernel.targets, *kernel.targets.children())),
@@ -116,8 +166,7 @@ def _family(kernel: Kernel, carry: Carry, rows: Row) -> list[_Entry]:
         (_describe(rows, 2), rows.t.dim()),
     )
     with _lock:
-        family = _families.setdefault(key, [])
-        _families.move_to_end(key)
+        family = _families[key] = _families.pop(key, [])
         if len(_families) > _MOST_FAMILIES:
             _families.popitem(last=False)
     return family
@@ -129,10 +178,10 @@ def _put_first(family: list[_Entry], entry: _Entry) -> None:
 
 
 def _add_entry(
-    kernel: Kernel, carry: Carry, rows: Row, family: list[_Entry]
+    kernel: Kernel, carry: Carry | None, rows: Row, family: list[_Entry]
 ) -> tuple[_Entry, list[Tensor]]:
     size, roots = kernel.batch_size, (kernel.targets, kernel.settings)
-    if reason := _refused.get(_owner(kernel), {}).get(_parts(kernel)):
+    if reason := _refused.get(_owner(kernel), {}).get(_parts(kernel, carry)):
         raise Untraceable(reason)
     _refuse_restless_data(kernel, family)
     known = {
@@ -170,7 +219,7 @@ def _refuse_restless_data(kernel: Kernel, family: list[_Entry]) -> None:
 
 
 def _compile(
-    kernel: Kernel, carry: Carry, rows: Row, hosts: list[Loops]
+    kernel: Kernel, carry: Carry | None, rows: Row, hosts: list[Loops]
 ) -> tuple[_Entry, list[Tensor]]:
     reads, notes = Reads(kernel.targets.modules()), list[str]()
     program: Program | str
@@ -188,7 +237,7 @@ def _compile(
                 raise
             fingerprint = Fingerprint(kernel.targets, kernel.settings, reads=reads)
         except Untraceable:
-            _refused.setdefault(_owner(kernel), {})[_parts(kernel)] = program
+            _refused.setdefault(_owner(kernel), {})[_parts(kernel, carry)] = program
             raise Untraceable(program) from None
     for note in notes:
         _warn_once(kernel, note)
@@ -197,8 +246,8 @@ def _compile(
     return _Entry(fingerprint, kernel.batch_size, program), tensors
 
 
-def _parts(kernel: Kernel) -> Hashable:
-    return tuple((id(part), part.training) for part in kernel.targets.children())
+def _parts(kernel: Kernel, carry: Carry | None) -> Hashable:
+    return carry is None, *((id(part), part.training) for part in kernel.targets.children())
 
 
 def _is_large(kernel: Kernel) -> bool:
@@ -214,11 +263,13 @@ def _grow(tree: Tree, axis: int, size: int) -> Tree:
 
 def _describe(tree: Tree, leading_axes: int) -> Any:
     """The structure of `tree` and the types of its leaves, without their leading axes."""
-    if isinstance(tree, torch.Tensor):
+    if tree is None:
+        return None
+    if isinstance(tree, Tensor):
         return tree.shape[leading_axes:], tree.dtype, tree.requires_grad
     if isinstance(tree, dict):
-        return tuple((key, _describe(value, leading_axes)) for key, value in tree.items())
-    return type(tree), *(_describe(value, leading_axes) for value in tree or ())
+        return *tree, *[_describe(value, leading_axes) for value in tree.values()]
+    return type(tree), *[_describe(value, leading_axes) for value in tree]
 
 
 def _owner(kernel: Kernel) -> nn.Module:

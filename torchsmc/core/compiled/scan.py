@@ -20,8 +20,11 @@ class Scan(Protocol):
     def side_by_side(self, jobs: Sequence[Callable[[], None]]) -> None:
         """Do the jobs, one on each of the loop's threads."""
 
-    def load(self, values: Mapping[str, Tensor]) -> None:
-        """Begin a pass with these "fixed/" and "carry/" values, and with zero sums."""
+    def fill(self, block: Tensor, kind: str, seed: int) -> bool:
+        """Give `block` the numbers of this seed, if the loop has a faster way than torch."""
+
+    def load(self, values: Mapping[str, Tensor], device: torch.device) -> None:
+        """Begin a pass with these "fixed/" and "carry/" values. Those left out are zero."""
 
     def run(self, arrays: Mapping[str, Tensor], count: int, *, reverse: bool = False) -> None:
         """Take `count` steps, reading "row/" and writing "out/" arrays `[count, *]`."""
@@ -62,9 +65,14 @@ class PortableScan:
         self._gate = gate
         self._values: dict[str, Tensor] = {}
 
-    def load(self, values: Mapping[str, Tensor]) -> None:
+    def load(self, values: Mapping[str, Tensor], device: torch.device) -> None:
         names = with_role(("fixed/", "carry/"), self.inputs)
-        self._values = {name: values[name].detach().contiguous() for name in names}
+        self._values = {
+            name: values[name].detach().contiguous()
+            if name in values
+            else torch.zeros_like(template, device=device)
+            for name, template in names.items()
+        }
 
     def run(self, arrays: Mapping[str, Tensor], count: int, *, reverse: bool = False) -> None:
         values, rows = self._values, with_role("row/", self.inputs)
@@ -84,6 +92,9 @@ class PortableScan:
     def side_by_side(self, jobs: Sequence[Callable[[], None]]) -> None:
         for job in jobs:
             job()
+
+    def fill(self, block: Tensor, kind: str, seed: int) -> bool:
+        return False
 
     def results(self) -> dict[str, Tensor]:
         values, self._values = self._values, {}

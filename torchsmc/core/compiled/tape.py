@@ -29,23 +29,17 @@ class Tape:
         self.threads = threads
         self._play = driver.play
         self._play.argtypes, self._play.restype = [ctypes.c_void_p, *[_Word] * 3], ctypes.c_bool
-        self._words: Any = []
+        self.words: Any = []
         self._alive: list[Any] = []
         self._errors: list[BaseException] = []
-
-    def __len__(self) -> int:
-        return len(self._words)
-
-    def __setitem__(self, place: int, word: int) -> None:
-        self._words[place] = word
 
     def call(self, function: Any, *arguments: Tensor | int) -> int:
         """Add a call of a native function, or one by name. Returns its first word's place."""
         function = getattr(self.driver, function) if isinstance(function, str) else function
         self._alive += [function, *arguments]
         words = [a.data_ptr() if isinstance(a, Tensor) else int(a) for a in arguments]
-        self._words += [_address(function), len(words), *words]
-        return len(self._words) - len(words)
+        self.words += [_address(function), len(words), *words]
+        return len(self.words) - len(words)
 
     def call_python(self, function: Callable[[], Any]) -> None:
         """Add a call back into Python, for an operation that has no native form."""
@@ -120,9 +114,9 @@ class Tape:
 
     def play(self, count: int = 1, *, reverse: bool = False) -> None:
         """Make the calls `count` times. No call can be added after this."""
-        if isinstance(self._words, list):
-            self._words = (_Word * len(self._words))(*self._words)
-        if not self._play(self._words, len(self._words), count, reverse):
+        if isinstance(self.words, list):
+            self.words = (_Word * len(self.words))(*self.words)
+        if not self._play(self.words, len(self.words), count, reverse):
             error = self._errors.pop() if self._errors else None
             if error is not None and not isinstance(error, Exception):
                 raise error

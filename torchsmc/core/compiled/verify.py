@@ -38,7 +38,7 @@ def verify(program: Program, step: FlatStep, other: Row) -> None:
     results = _hold(program, step, step.inputs | step.gradients)
     moved = step.inputs | step.gradients | step.named_row(other)
     for name in with_role("carry/", results):
-        if moved[name].dtype != torch.bool:  # Every sequence stays due.
+        if name in moved and moved[name].dtype != torch.bool:  # Every sequence stays due.
             moved[name] = results[name].detach().clone().requires_grad_(moved[name].requires_grad)
     # This keeps a probability in [0, 1], a scale positive and a covariance definite.
     shifted = _changed(with_role("fixed/", moved), lambda x: 0.9 * x + 0.01)

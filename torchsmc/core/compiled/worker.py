@@ -113,7 +113,8 @@ def serve(answers: Any) -> None:
 def _begin(stage: Any, pool: ThreadPoolExecutor) -> tuple[Callable[[], str], str]:
     """Begin to compile a stage, or else the driver. All of a stage's kernels share one file."""
     if stage is None:
-        return private.compile_library((_HERE / "driver.cpp").read_text(), pool.submit), ""
+        sources = ((_HERE / name).read_text() for name in ("driver.cpp", "twister.cpp"))
+        return private.compile_library("\n".join(sources), pool.submit), ""
     wrapper, kernels = private.generate_code(*_unpacked(*stage))
     pieces = [(_HERE / "launch.cpp").read_text(), *kernels.values()]
     pieces += [

@@ -1,6 +1,7 @@
 """The SMC layer."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
@@ -139,7 +140,7 @@ class SMC(nn.Module):
                 raise ValueError("step takes tensors [B, ...]. For one stream pass y[None].")
             return part.unsqueeze(1) if isinstance(part, Tensor) else part
 
-        y, inputs, mask = (map_parts(one_step, value) for value in (y, inputs, mask))
+        y, inputs, mask = [x if x is None else map_parts(one_step, x) for x in (y, inputs, mask)]
         return self(y, inputs=inputs, mask=mask, static=static, state=state, generator=generator)
 
     def extra_repr(self) -> str:
@@ -188,9 +189,25 @@ def _run(
     history: bool,
     generator: torch.Generator | None,
 ) -> Result:
+    def laid_out() -> Sweep:
+        return lay_out(smc, make_batch(smc.model, y, **data, state=state), state=state)
+
+    def run() -> Result:
+        if history or not smc._compiled or data["lengths"] is not None or data["mask"] is not None:  # noqa: SLF001
+            return laid_out().run(history=history)
+        return _shortcut()(smc, y, data["inputs"], data["static"], state, laid_out)
+
+    if generator is None:
+        return run()
     with drawing_from(generator, *(part.device for part in tensors_in(y)[:1])):
-        batch = make_batch(smc.model, y, **data, state=state)
-        return lay_out(smc, batch, state=state).run(history=history)
+        return run()
+
+
+@cache
+def _shortcut() -> Callable[..., Result]:
+    from torchsmc.core.filtering.shortcut import run_plain  # Tracing tools are slow to import.
+
+    return run_plain
 
 
 def _check_part(name: str, part: Any, base: type, *, optional: bool = False) -> None:

@@ -11,17 +11,18 @@ from torch import Tensor
 
 from torchsmc.core.base.generators import drawing_from, own_generator, random_state_restorer
 from torchsmc.core.base.noise import NoiseSource
-from torchsmc.core.base.private import next_node_number
+from torchsmc.core.base.private import after_backward, next_node_number
 from torchsmc.core.base.tree import Tree, align, leaves, tree_map
+from torchsmc.core.gradients.zeros import all_finite
 from torchsmc.core.interface.state import State
 from torchsmc.core.interface.step import Findings
 from torchsmc.core.stepping.checks import NumericalError
 from torchsmc.core.stepping.kernel import Carry, Kernel, Outputs
 from torchsmc.core.stepping.schedule import Schedule
 from torchsmc.core.sweeping.loop import Trail, run_loop
-from torchsmc.core.sweeping.watch import Watch, first_fault
+from torchsmc.core.sweeping.watch import Gradients, Watch, first_fault
 
-_EXACT_COUNTS = 2**24  # in float32
+EXACT_COUNTS = 2**24  # in float32
 _STEPS_TO_SEE_COUNTS = 4
 _UNKNOWN = "a step that cannot be repeated, since the cache was changed in place"
 
@@ -34,6 +35,8 @@ class Audit:
     ) -> None:
         self._kernel, self._schedule, self._state, self._noise = kernel, schedule, state, noise
         self._rewind, self._generator = random_state_restorer(noise.device), own_generator()
+        #: Whether `checked` has seen that no observation was impossible.
+        self.all_possible = False
 
     def checked(self, carry: Carry, increments: Tensor) -> Tensor:
         """`increments`, unless the sweep gave NaN or +inf where that counts."""
@@ -41,8 +44,10 @@ class Audit:
         shown = [
             leaf for leaf in leaves(self._kernel.targets.view(carry.particles)) if leaf.numel()
         ]
-        extremes = [leaf.detach().abs().amax() for leaf in shown if leaf.is_floating_point()]
-        highest, *sizes = torch.stack([increments.detach().amax(), *extremes]).tolist()
+        floats = [leaf.detach() for leaf in (increments, *shown) if leaf.is_floating_point()]
+        extremes = [extreme for leaf in floats for extreme in leaf.aminmax()]
+        lowest, highest, *sizes = torch.stack(extremes).tolist()
+        self.all_possible = lowest > -math.inf
         faulty = not highest < math.inf or any(map(math.isnan, sizes))
         if faulty:  # What follows an impossible observation counts as little as a lost particle.
             lost = (increments == -math.inf).cumsum(1) > 0
@@ -59,10 +64,11 @@ class Audit:
             where = f" at step {places[0][1]} of sequence {places[0][0]}" if places else ""
             why = "" if repeats else f" It arose in {_UNKNOWN}. Run from the start to learn more."
             raise NumericalError(f"The particles or their weights became NaN or +inf{where}.{why}")
-        may_round = self._kernel.dtype != torch.float64 and max(sizes, default=0) > _EXACT_COUNTS
+        largest = max(map(abs, sizes), default=0)
+        may_round = self._kernel.dtype != torch.float64 and largest > EXACT_COUNTS
         if may_round and self._draws_counts():
             warnings.warn(
-                f"The particles hold counts over {_EXACT_COUNTS:,}, which {self._kernel.dtype} "
+                f"The particles hold counts over {EXACT_COUNTS:,}, which {self._kernel.dtype} "
                 f"rounds. Give the data in float64, and the particles follow.",
                 stacklevel=1,
             )
@@ -72,11 +78,26 @@ class Audit:
         """Look after the backward pass, if there can be one."""
         if trail.stretches:
             tensors = _named_tensors(carry, outputs)
-            self._names = list(tensors)
-            watch = Watch(trail, self._schedule.rows.active, self._kernel.targets, self._search)
-            watch.attach(list(tensors.values()), len(leaves(outputs)))
+            watch = Watch(trail, self._schedule.rows.active, self._kernel.targets, self._warn)
+            encoded = any(leaf.requires_grad for leaf in leaves(self._schedule.rows.data))
+            eager = any(stretch[1] is not None for stretch in trail.stretches)
+            quiet = not (encoded or eager or self._kernel.settings.recompute)
+            watch.attach(tensors, on_alarm=quiet)
+            if quiet:
+                trail.alarms.append(watch.alarm)
 
-    def _search(self, gradients: dict[int, Tensor]) -> str | None:
+    def report(self, gradients: Gradients) -> None:
+        """In a backward pass that is not finite, given those of the outputs: say why at its end."""
+        after_backward(lambda: self._warn(gradients))
+
+    def _warn(self, gradients: Gradients) -> None:
+        if all_finite(gradients.values()):
+            place = self._search(gradients)
+            found = f"in {place}" if place else "outside the steps, or in `encode`"
+            message = f"The gradient of a sweep is not finite. It arose {found}."
+            warnings.warn(message, RuntimeWarning, 1)
+
+    def _search(self, gradients: Gradients) -> str | None:
         def cut(leaf: Tensor) -> Tensor:
             return leaf.detach().requires_grad_(leaf.requires_grad)
 
@@ -90,8 +111,7 @@ class Audit:
             first = next_node_number()
             carry, outputs, findings = self._run_again(schedule, state)
             tensors = _named_tensors(carry, outputs)
-            named = ((self._names[index], gradient) for index, gradient in gradients.items())
-            pairs = [(tensors[name], gradient) for name, gradient in named if name in tensors]
+            pairs = [(tensors[name], gradients[name]) for name in gradients if name in tensors]
             return first_fault(pairs, first, findings.places)
         return None
 
@@ -122,6 +142,6 @@ class Audit:
             resume()
 
 
-def _named_tensors(carry: Carry, outputs: Outputs) -> dict[tuple[str, int], Tensor]:
+def _named_tensors(carry: Carry, outputs: Outputs) -> Gradients:
     trees = outputs | {"": (carry.particles, carry.log_weights)}
     return {(name, i): leaf for name in trees for i, leaf in enumerate(leaves(trees[name]))}

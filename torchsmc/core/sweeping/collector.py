@@ -18,27 +18,42 @@ _BLANK = torch.empty(0)
 class _Column:
     """One output along time.
 
-    Small tensors kept from every step fragment the heap, so values go into one buffer. Only those
-    that carry a gradient are kept apart, by the position of their first row.
+    Small tensors kept from every step fragment the heap, so values go into one buffer. Those that
+    carry a gradient, and whole stretches, are kept apart, by the position of their first row.
     """
 
-    buffer: Tensor
-    tracked: dict[int, Tensor]
+    num_rows: int
+    apart: dict[int, Tensor]
+    buffer: Tensor | None = None
+    shared: bool = False  # whether a piece may be part of the carry too
 
-    def write(self, position: int, rows: Tensor) -> None:
+    def write(self, position: int, rows: Tensor, keep: bool) -> None:
+        if keep or rows.requires_grad:
+            self.apart[position], self.shared = rows, not keep
+            return
+        if self.buffer is None:
+            self.buffer = rows.new_zeros(self.num_rows, *rows.shape[1:])
         if rows.dtype != self.buffer.dtype:  # A first state may be whole, and later ones not.
             self.buffer = self.buffer.to(torch.promote_types(rows.dtype, self.buffer.dtype))
-        if rows.requires_grad:
-            self.tracked[position] = rows
-        else:
-            self.buffer[position : position + len(rows)] = rows
+        self.buffer[position : position + rows.shape[0]] = rows
 
     def read(self) -> Tensor:
+        if self.buffer is not None and not any(x.requires_grad for x in self.apart.values()):
+            for position, rows in self.apart.items():  # Joining would copy the buffer.
+                self.write(position, rows, False)
+            return self.buffer
         pieces, position = [], 0
-        for start, rows in self.tracked.items():
-            pieces += [self.buffer[position:start], rows] if start > position else [rows]
-            position = start + len(rows)
-        return torch.cat([*pieces, self.buffer[position:]]) if pieces else self.buffer
+        for start, rows in self.apart.items():
+            pieces += [self._between(position, start, rows), rows] if start > position else [rows]
+            position = start + rows.shape[0]
+        if position < self.num_rows:
+            pieces.append(self._between(position, self.num_rows, pieces[-1]))
+        return pieces[0] if len(pieces) == 1 and not self.shared else torch.cat(pieces)
+
+    def _between(self, start: int, stop: int, like: Tensor) -> Tensor:
+        if self.buffer is None:
+            return like.new_zeros(stop - start, *like.shape[1:])
+        return self.buffer[start:stop]
 
 
 class Collector:
@@ -62,8 +77,8 @@ class Collector:
         if len(self._waiting) == self._most_waiting:
             self._flush()
 
-    def add_steps(self, outputs: dict[str, Tree], count: int) -> None:
-        """Store the outputs `[count, B, *]` of the next steps."""
+    def add_steps(self, outputs: dict[str, Tree], count: int, *, keep: bool = False) -> None:
+        """Store the outputs `[count, B, *]` of the next steps. With `keep`, without a copy."""
         self._flush()
         for name, tree in outputs.items():
             if tree is None:
@@ -71,9 +86,9 @@ class Collector:
             values = leaves(tree, like=self._layouts.get(name))
             if name not in self._columns:
                 self._layouts[name] = tree_map(lambda _: _BLANK, tree)
-                self._columns[name] = [self._column(rows) for rows in values]
+                self._columns[name] = [_Column(self._num_rows, {}) for _ in values]
             for column, rows in zip(self._columns[name], values, strict=True):
-                column.write(self._position, rows)
+                column.write(self._position, rows, keep)
         self._position += count
 
     def read(self) -> dict[str, Tree]:
@@ -89,9 +104,6 @@ class Collector:
     def _read(self, name: str) -> Tree:
         columns = iter(self._columns[name])
         return tree_map(lambda _: next(columns).read(), self._layouts[name])
-
-    def _column(self, rows: Tensor) -> _Column:
-        return _Column(rows.new_zeros(self._num_rows, *rows.shape[1:]), {})
 
 
 def _stack(*rows: Tensor) -> Tensor:

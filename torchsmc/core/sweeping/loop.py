@@ -1,7 +1,10 @@
 """The one loop over the step."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cache
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,6 +25,12 @@ class Trail:
     """For each stretch of a sweep: its first autograd node, its position, and `Ledger.smooth`."""
 
     stretches: list[tuple[int, int | None, list[Tensor]]] = field(default_factory=list)
+    alarms: list[Callable[[], None]] = field(default_factory=list)
+
+    def alarm(self) -> None:
+        """A compiled stretch has given a gradient that is not finite."""
+        for listener in self.alarms:
+            listener()
 
     def begin(self, position: int | None, smooth: list[Tensor] | None) -> None:
         """Close the last stretch. `position` is None for one that looks after its own gradient."""
@@ -33,49 +42,66 @@ class Trail:
 
 
 def run_loop(
-    kernel: Kernel, schedule: Schedule, state: State | None, noise: NoiseSource
+    kernel: Kernel, schedule: Schedule, state: State | None, noise: NoiseSource, legs: Any = None
 ) -> tuple[Carry, Outputs, Trail]:
-    """Take every step of `schedule`. Returns the last carry and the outputs `[rows, B, *]`."""
+    """Take every step of `schedule`. Returns the last carry and the outputs `[rows, B, *]`.
+
+    The programs that take steps are added to the list `legs`, if it is given.
+    """
     settings, end, trail = kernel.settings, len(schedule), Trail()
     special_final = kernel.targets.special_final_step and schedule.ends
     smooth: list[Tensor] | None = [] if torch.is_grad_enabled() else None
     direct = schedule.lengths.is_cpu and not kernel.audit and not active_transform()
-    wary = replace(kernel, smooth=smooth, direct=direct)
-    trusting = replace(wary, copies=False)
     recomputes = settings.recompute and smooth is not None and not active_transform()
     replay = Replay(kernel) if recomputes else None
     collector = Collector(end, kernel.batch_size * settings.num_particles)
-    with argument_checks(False):
+    compiled = _compiled_path() if settings.compiled else None
+
+    def start_eagerly(waiting: Carry | None = None) -> tuple[Carry, Outputs]:
         trail.begin(0, smooth)
-        first, carry = int(state is None or schedule.starts), None
-        if state is not None:
-            due = kernel.is_due(normalize(state.log_weights)[2], schedule.row(0).active)
-            carry = Carry(tree_map(Tensor.clone, state.particles), state.log_weights, due)
-        if carry is None or first:
-            final = special_final and end == 1
-            carry, outputs = wary.start(schedule.row(0), noise.at(0), final, carry)
+        with argument_checks(False):
+            own = replace(kernel, smooth=smooth, direct=direct)
+            carry, outputs = own.start(
+                schedule.row(0), noise.at(0), special_final and end == 1, waiting
+            )
+        _check_memory(kernel, carry, outputs, end)
+        trail.begin(None, smooth)
+        return carry, tree_map(lambda leaf: leaf[None], outputs)
+
+    trail.begin(None, smooth)
+    first, carry = int(state is None or schedule.starts), None
+    if state is not None:
+        active = None if schedule.rows.active is None else schedule.rows.active[0]
+        due = kernel.is_due(normalize(state.log_weights.detach())[2], active)
+        carry = Carry(tree_map(Tensor.clone, state.particles), state.log_weights, due)
+    if carry is None or first:
+        # Other noise may depend on how often it is asked for.
+        if compiled and carry is None and end - special_final > 1 and type(noise) is NoiseSource:
+            stretch = compiled.Stretch(0, 1, noise, trail.alarm)
+            carry, outputs = compiled.start_compiled(kernel, schedule, stretch, legs, start_eagerly)
             _check_memory(kernel, carry, outputs, end)
-            collector.add_step(outputs)
+        else:
+            carry, outputs = start_eagerly(carry)
+        collector.add_steps(outputs, 1, keep=settings.compiled and end > 1)
 
-        # A program is compiled for fixed types, so it takes over once those have settled.
-        settled = first + (settings.compiled and _may_change_type(schedule, first, kernel, carry))
-        cuts = range(settings.truncate, end, settings.truncate) if settings.truncate else range(0)
-        edges = {first, min(settled, end), *cuts, max(first, end - special_final), end}
-        for start, stop in pairwise(sorted(edges)):
-            if start in cuts:
-                carry = tree_map(Tensor.detach, carry)
-            final = special_final and stop == end
-            block = None
-            if settings.compiled and not final and start >= settled:
-                # Tracing tools are slow to import.
-                from torchsmc.core.compiled.run import run_compiled
-
-                trail.begin(None, smooth)
-                block = run_compiled(kernel, carry, schedule, start, stop, noise)
-            if block is not None:
+    # A program is compiled for fixed types, so it takes over once those have settled.
+    settled = first + (settings.compiled and _may_change_type(schedule, first, kernel, carry))
+    cuts = range(settings.truncate, end, settings.truncate) if settings.truncate else range(0)
+    edges = {first, min(settled, end), *cuts, max(first, end - special_final), end}
+    for start, stop in pairwise(sorted(edges)):
+        if start in cuts:
+            carry = tree_map(Tensor.detach, carry)
+        final = special_final and stop == end
+        if compiled and not final and start >= settled:
+            trail.begin(None, smooth)
+            stretch = compiled.Stretch(start, stop, noise, trail.alarm)
+            if block := compiled.run_compiled(kernel, carry, schedule, stretch, legs):
                 carry, outputs = block
-                collector.add_steps(outputs, stop - start)
+                collector.add_steps(outputs, stop - start, keep=True)
                 continue
+        wary = replace(kernel, smooth=smooth, direct=direct)
+        trusting = replace(wary, copies=False)
+        with argument_checks(False):
             for position, row in enumerate(schedule.iterate(start, stop), start):
                 if settings.has_ended and position and _is_over(kernel, carry, schedule, position):
                     break
@@ -83,8 +109,15 @@ def run_loop(
                 own = wary if position == start or kernel.findings.mutates else trusting
                 carry, outputs = _eager_step(own, carry, row, noise.at(position), final, replay)
                 collector.add_step(outputs)
-        trail.begin(None, smooth)
+    trail.begin(None, smooth)
     return carry, collector.read(), trail
+
+
+@cache
+def _compiled_path() -> Any:
+    from torchsmc.core.compiled import run  # Tracing tools are slow to import.
+
+    return run
 
 
 def _is_over(kernel: Kernel, carry: Carry, schedule: Schedule, position: int) -> bool:

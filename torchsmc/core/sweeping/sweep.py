@@ -13,6 +13,7 @@ from torchsmc.core.base.capture import uncaptured
 from torchsmc.core.base.generators import drawing_from
 from torchsmc.core.base.noise import NoiseSource
 from torchsmc.core.base.placement import placement
+from torchsmc.core.base.private import active_transform
 from torchsmc.core.base.refusals import with_refusal
 from torchsmc.core.base.tree import Tree, leaves, tree_map
 from torchsmc.core.gradients.marginal import Marginal
@@ -131,43 +132,62 @@ class Sweep:
         return replace(self, schedule=self.schedule.window(start, stop), state=state)
 
     @uncaptured
-    def run(self, *, history: bool = False, noise: NoiseSource | None = None) -> Result:
-        """Take the steps."""
+    def run(
+        self, *, history: bool = False, noise: NoiseSource | None = None, legs: Any = None
+    ) -> Result:
+        """Take the steps. The programs that take them are added to the list `legs`, if given."""
         if self.schedule.by_time is not None:
             # Whatever fails here may be a method that cannot take each sequence at its own time.
             with contextlib.suppress(Exception):
                 return self._run(history, noise)
             return replace(self, schedule=self.schedule.by_time()).run(history=history)
-        return self._run(history, noise)
+        return self._run(history, noise, legs)
 
-    def _run(self, history: bool, noise: NoiseSource | None) -> Result:
+    def kernel(self, targets: FeynmanKac, *, history: bool) -> Kernel:
+        """The step of this sweep, for its own targets or ones like them."""
+        mixed = any(_is_wider(leaf.dtype, self.dtype) for leaf in leaves(self.schedule.rows.data))
+        size = self.schedule.lengths.shape[0]
+        return Kernel(targets, self.settings, size, self.dtype, history, mixed=mixed)
+
+    def _run(self, history: bool, noise: NoiseSource | None, legs: Any = None) -> Result:
         targets, schedule, settings, state = self.targets, self.schedule, self.settings, self.state
-        mixed = any(_is_wider(leaf.dtype, self.dtype) for leaf in leaves(schedule.rows.data))
-        kernel = Kernel(targets, settings, len(schedule.lengths), self.dtype, history, mixed=mixed)
+        kernel = self.kernel(targets, history=history)
         device, num_rows = schedule.lengths.device, len(schedule)
         particles_kept = kernel.batch_size * settings.num_particles * (num_rows if history else 1)
         check_request(kernel, particles_kept * _LEAST_BYTES_A_PARTICLE, num_rows, device)
 
         noise = noise or NoiseSource(num_rows, device)
         audit = Audit(kernel, schedule, state, noise)
-        carry, outputs, trail = run_loop(kernel, schedule, state, noise)
+        carry, outputs, trail = run_loop(kernel, schedule, state, noise, legs)
         increments = schedule.restore(outputs["increment"])
         if targets.raises_on_faults:
             increments = audit.checked(carry, increments)
         audit.watch(carry, outputs, trail)
 
         objection = None
-        if "score" in outputs:
+        if _has_score(outputs):
             rerun = torch.no_grad()(lambda: self.run().log_z_steps)
             scores = schedule.restore(outputs["score"])
             increments = settings.gradient.finish(increments, scores, rerun)
             objection = settings.gradient.objection(scores, has_draws="scores_draws" in outputs)
-        if increments.requires_grad:  # An impossible sequence has no gradient.
+        if (
+            increments.requires_grad and not audit.all_possible
+        ):  # An impossible sequence has no gradient.
             possible = increments.detach().amin(1, keepdim=True) > -math.inf
             increments = increments.where(possible, increments.detach())
         if objection is not None:
             carry, outputs = _objecting(carry, outputs, objection)
-        return _assemble(kernel, schedule, state, carry, increments, outputs)
+        ess = schedule.restore(outputs["ess"])
+        ess = ess if audit.all_possible else ess.masked_fill(increments == -math.inf, 0)
+        return _assemble(kernel, schedule, state, carry, increments, ess, outputs)
+
+
+def _has_score(outputs: Outputs) -> bool:
+    """A compiled step has a score even if it resamples nothing, where an eager one has none."""
+    if "score" not in outputs:
+        return False
+    made = (outputs[name] for name in ("resampled", "score") if name in outputs)
+    return "scores_draws" in outputs or bool(active_transform()) or any(x.any() for x in made)
 
 
 def _is_wider(dtype: torch.dtype, than: torch.dtype) -> bool:
@@ -193,6 +213,7 @@ def _assemble(
     state: State | None,
     carry: Carry,
     increments: Tensor,
+    ess: Tensor,
     outputs: Outputs,
 ) -> Result:
     def restored(name: str) -> Tree:
@@ -206,19 +227,25 @@ def _assemble(
         history = History(
             restored("particles"), restored("log_weights"), ancestors if copies else None
         )
-    never = torch.zeros_like(increments, dtype=torch.bool)
+    if "resampled" in outputs:
+        resampled = restored("resampled")
+    else:
+        resampled = torch.zeros_like(increments, dtype=torch.bool)
     records = {
         name.removeprefix("records/"): restored(name)
         for name in outputs
         if name.startswith("records/")
     }
     t = schedule.lengths
-    t = t if state is None else (state.t.clamp(min=0) + t).where(t > 0, state.t)
+    if state is not None and schedule.rows.active is None and not schedule.starts:
+        t = state.t + t
+    elif state is not None:
+        t = (state.t.clamp(min=0) + t).where(t > 0, state.t)
     return Result(
         log_z=increments.sum(1),
         log_z_steps=increments,
-        ess=restored("ess").masked_fill(increments == -math.inf, 0),
-        resampled=restored("resampled") if "resampled" in outputs else never,
+        ess=ess,
+        resampled=resampled,
         particles=kernel.targets.view(carry.particles),
         log_weights=carry.log_weights,
         lengths=schedule.lengths,

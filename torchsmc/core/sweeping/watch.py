@@ -4,7 +4,6 @@ It hangs on the sweep's outputs as hooks, and does its work only where a step ca
 """
 
 import bisect
-import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -17,37 +16,59 @@ from torchsmc.core.base.tree import leaves
 from torchsmc.core.gradients.zeros import all_finite, keep_zeros, nodes_from
 from torchsmc.core.sweeping.loop import Trail
 
-# From the gradients of the outputs to the place where they stop being finite, if there is one.
-Search = Callable[[dict[int, Tensor]], str | None]
+# By the name of an output, or "" for the carry, and the number of the leaf.
+Key = tuple[str, int]
+Gradients = dict[Key, Tensor]
 
 
 class Watch:
     """The hooks of one sweep. It holds no node of the graph, which would keep that alive."""
 
     def __init__(
-        self, trail: Trail, active: Tensor | None, owner: nn.Module, search: Search
+        self,
+        trail: Trail,
+        active: Tensor | None,
+        owner: nn.Module,
+        warn: Callable[[Gradients], None],
     ) -> None:
         self._stretches, self._active, self._owner = trail.stretches, active, owner
         self._starts = [stretch[0] for stretch in trail.stretches]
-        self._search, self._end = search, private.next_node_number()
+        self._warn, self._end = warn, private.next_node_number()
         self._guarded: set[int] = set()
-        self._incoming: dict[int, Tensor] = {}
+        self._incoming: Gradients = {}
         self._arrived: dict[int, Any] = {}  # A recomputed step may send a first try before.
         self._handles: dict[int, Any] = {}
+        self._watching = False
 
-    def attach(self, outputs: list[Tensor], num_along_time: int) -> None:
-        """The first so many `outputs` are `[rows, B, *]`, and the others `[B, *]`."""
-        for index, output in enumerate(outputs):
-            if output.grad_fn is not None:
-                output.register_hook(partial(self._on_output, index, index < num_along_time))
+    def attach(self, outputs: dict[Key, Tensor], *, on_alarm: bool) -> None:
+        """The carry's leaves are `[B, *]`, and the other `outputs` are `[rows, B, *]`.
 
-    def _on_output(self, index: int, along_time: bool, gradient: Tensor | None) -> None:
+        With `on_alarm` the steps check their own gradients, and call `alarm` if they find a fault.
+        """
+        for key, output in outputs.items():
+            if output.grad_fn is not None and on_alarm:
+                output.register_hook(partial(self._on_arrival, key))
+            elif output.grad_fn is not None:
+                output.register_hook(partial(self._on_output, key))
+
+    def alarm(self) -> None:
+        """In a backward pass: see what reaches the sources, and report when it ends."""
+        if not self._watching:
+            private.after_backward(self._at_end)
+        self._watching = True
+        self._watch_sources(private.running_node())
+
+    def _on_arrival(self, key: Key, gradient: Tensor | None) -> None:
+        if gradient is not None:
+            self._incoming[key] = gradient
+
+    def _on_output(self, key: Key, gradient: Tensor | None) -> None:
         if gradient is None:
             return
         node = private.running_node()
         batched = private.is_batched(gradient)
         try:
-            rows = gradient if along_time else gradient[None]
+            rows = gradient if key[0] else gradient[None]
             delicate = self._delicate_stretches(
                 torch.ones(rows.shape[:2], device=rows.device) if batched else rows
             )
@@ -57,12 +78,9 @@ class Watch:
             floor = self._starts[min(delicate)]
             nodes = nodes_from([node], lambda n: floor <= private.node_number(n) < self._end)
             keep_zeros(n for n in nodes if self._is_unguarded_in(delicate, private.node_number(n)))
-        if private.is_batched(gradient):
-            return
-        if not self._incoming:
-            private.after_backward(self._at_end)
-        self._incoming[index] = gradient
-        self._watch_sources(node)
+        if not batched:
+            self._incoming[key] = gradient
+            self.alarm()
 
     def _delicate_stretches(self, gradient: Tensor) -> set[int]:
         """Those with a particle of no weight, a gap in the data, or a row that the loss ignores."""
@@ -114,13 +132,9 @@ class Watch:
         for handle in self._handles.values():
             handle.remove()
         arrived, incoming = self._arrived, self._incoming
-        self._handles, self._arrived, self._incoming = {}, {}, {}
-        if not all_finite(leaves(arrived)) and all_finite(incoming.values()):
-            place = self._search(incoming)
-            found = (
-                f"It arose in {place}." if place else "It arose outside the steps, or in `encode`."
-            )
-            warnings.warn(f"The gradient of a sweep is not finite. {found}", RuntimeWarning, 1)
+        self._handles, self._arrived, self._incoming, self._watching = {}, {}, {}, False
+        if not all_finite(leaves(arrived)):
+            self._warn(incoming)
 
 
 class _Found(Exception):

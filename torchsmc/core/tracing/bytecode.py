@@ -12,6 +12,7 @@ ANY = "*"
 _BY_NAME = "getattr", "hasattr", "vars"
 _ATTRIBUTES = "LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "IMPORT_FROM"
 _FIELD = re.compile(r"\{\w*\.\w")  # `str.format` reads the attribute in "{0.name}".
+_STORES = {"STORE_ATTR", "DELETE_ATTR", "STORE_GLOBAL", "DELETE_GLOBAL"}
 _SKIPPED = "EXTENDED_ARG", "PUSH_NULL", "NOP"
 
 
@@ -31,6 +32,7 @@ class Summary:
 
     chains: list[Chain]
     assigned: frozenset[str]
+    stores: bool  # whether it sets an attribute or a global
 
 
 @functools.lru_cache(maxsize=4096)
@@ -82,7 +84,8 @@ def summarize(code: CodeType) -> Summary:
         elif asked is not None or name == "MATCH_CLASS":
             chains.append(Chain(None, attributes=[ANY]))
             asked = None
-    return Summary(chains, frozenset(assigned))
+    stores = "setattr" in code.co_names or any(one.opname in _STORES for one in everything)
+    return Summary(chains, frozenset(assigned), stores)
 
 
 def globals_in(code: CodeType) -> list[str]:

@@ -14,7 +14,7 @@ import weakref
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable
 from operator import attrgetter, getitem
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -22,6 +22,7 @@ from torchsmc.core.base.private import MODULE_STORES
 from torchsmc.core.tracing import probes
 from torchsmc.core.tracing.bytecode import ANY, globals_in
 from torchsmc.core.tracing.errors import Untraceable
+from torchsmc.core.tracing.probes import NOTHING, Guard, checker
 from torchsmc.core.tracing.reads import (
     MISSING,
     Reads,
@@ -49,19 +50,7 @@ _CLASS_BOOKKEEPING = (
 _CODE = attrgetter("__code__")
 # A value that is there can be taken by a built-in, which raises once it is gone.
 _QUICKER: dict[Any, Any] = {probes.attribute: getattr, probes.entry: getitem}
-_NOTHING = object()
 _MOST_GUARDS = 100_000
-
-
-class _Guard(NamedTuple):
-    """`describe(get(values[parent], key))` must be `expected`, unless that value is `same`."""
-
-    parent: int
-    get: Callable[[Any, Any], Any]
-    key: Any
-    same: Any
-    describe: Callable[[Any], Any] | None  # None if the value must be `values[expected]`
-    expected: Any
 
 
 class Fingerprint:
@@ -73,7 +62,7 @@ class Fingerprint:
 
     def __init__(self, *roots: Any, reads: Reads | None = None) -> None:
         self.tensors: list[Tensor] = []
-        self._guards: list[_Guard] = []
+        self._guards: list[Guard] = []
         self._places: list[int] = []
         self._reads = reads
         self._values: list[Any] = [roots]
@@ -85,23 +74,8 @@ class Fingerprint:
         except (RuntimeError, TypeError, ValueError) as error:
             raise Untraceable(f"it reads something that cannot be watched: {error}") from error
         self._reads, self._values, self._seen = None, [], {}
-        # Plain tuples unpack faster.
-        self._rows: list[tuple[Any, ...]] = [(*guard,) for guard in self._guards]
-
-    def check(self, *roots: Any) -> list[Tensor] | None:
-        """What these roots hold in place of `tensors`; None if anything else differs."""
-        values: list[Any] = [roots]
-        try:
-            for parent, get, key, same, describe, expected in self._rows:
-                value = get(values[parent], key)
-                if value is not same and (
-                    describe(value) != expected if describe else value is not values[expected]
-                ):
-                    return None
-                values.append(value)
-        except Exception:  # Something of another type stands there now.
-            return None
-        return [values[place] for place in self._places]
+        #: `check(*roots)`: what those hold in place of `tensors`; None if anything else differs.
+        self.check = checker(self._guards, self._places)
 
     def changed_data(self, *roots: Any) -> str | None:
         """The name of a number or an array that differs, if nothing but such data does."""
@@ -126,9 +100,9 @@ class Fingerprint:
         lasting = type(value) in probes.PLAIN or describe is id
         expected = describe(value) if describe else self._seen[id(value)]
         # Holding a value that is compared by its id keeps that id from being reused.
-        same = value if lasting else _NOTHING
+        same = value if lasting else NOTHING
         get = get if value is MISSING else _QUICKER.get(get, get)
-        self._guards.append(_Guard(parent, get, key, same, describe, expected))
+        self._guards.append(Guard(parent, get, key, same, describe, expected))
         self._values.append(value)
         if len(self._guards) > _MOST_GUARDS:
             raise Untraceable("its modules refer to too many Python objects to watch")

@@ -6,6 +6,7 @@ a "d" follows the prefix, and "sum/" is added up over the steps.
 """
 
 from collections.abc import Mapping
+from functools import cache, partial
 from typing import TypeAlias
 
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor
 from torchsmc.core.base.noise import Slot
 from torchsmc.core.base.private import has_gradient_hooks
 from torchsmc.core.base.tree import Tree, leaves, rebuild, tree_map
-from torchsmc.core.stepping.kernel import Carry, Kernel, Outputs
+from torchsmc.core.stepping.kernel import Carry, Kernel
 from torchsmc.core.stepping.recompute import reaches_only
 from torchsmc.core.stepping.schedule import Row
 from torchsmc.core.tracing.errors import Untraceable
@@ -30,6 +31,7 @@ def name_all(prefix: str, tensors: list[Tensor]) -> Named:
     return {f"{prefix}{index}": tensor for index, tensor in enumerate(tensors)}
 
 
+@cache
 def gradient_name(name: str) -> str:
     """The name of a value's gradient. The backward loop reads what the forward one writes."""
     role, _, rest = name.partition("/")
@@ -39,21 +41,24 @@ def gradient_name(name: str) -> str:
 class FlatStep:
     """The step with example inputs, found by running it until they stop changing.
 
+    Without a carry it is the first step.
+
     Attributes:
         inputs: Leaf tensors for the carry, one row, the noise and the modules' own tensors.
         gradients: An incoming gradient for each result that has one.
         slots: The noise that the step asks for, by input name.
-        layout: The structure of the step's outputs.
+        layout: The structure of the next carry and of the step's outputs.
     """
 
-    def __init__(self, kernel: Kernel, carry: Carry, row: Row, trial: Trial) -> None:
+    def __init__(self, kernel: Kernel, carry: Carry | None, row: Row, trial: Trial) -> None:
         self._kernel, self._carry, self._row, self.trial = kernel, carry, row, trial
+        self.is_first = carry is None
         self._tracking = torch.is_grad_enabled()
         self._own: dict[str, Tensor] = {}
         self.slots: dict[str, Slot] = {}
-        self.layout: Outputs = {}
+        self.layout: Tree = None
         self.gradients: Named = {}
-        everyone_due = carry._replace(due=torch.ones_like(carry.due))
+        everyone_due = carry and carry._replace(due=torch.ones_like(carry.due))
         self.inputs = {
             **name_all("carry/", [as_leaf(leaf.contiguous()) for leaf in leaves(everyone_due)]),
             **self.named_row(row),
@@ -62,7 +67,7 @@ class FlatStep:
 
     def rehearse(self) -> None:
         """Run the step and its gradient, before the modules' tensors are known."""
-        if self._kernel.settings.ess_threshold > 0:
+        if self._kernel.settings.ess_threshold > 0 and not self.is_first:
             self.inputs[ANCESTORS] = self.select(self.inputs).contiguous()
         results = [result for result in self._settle().values() if result.requires_grad]
         # Only to see what a custom backward pass reads, so towards nothing that has hooks.
@@ -102,11 +107,13 @@ class FlatStep:
     def advance(self, values: Named) -> Named:
         """The next carry and the outputs."""
         carry, row = self._unpack(values)
+        fetch = partial(self._noise, values=values)
         with self.trial.running(self._stand_ins(values)):
-            moved, outputs = self._kernel.advance(
-                carry, values.get(ANCESTORS), row, lambda slot: self._noise(slot, values)
-            )
-        self.layout = tree_map(lambda _: _BLANK, outputs)
+            if self.is_first:
+                moved, outputs = self._kernel.start(row, fetch)
+            else:
+                moved, outputs = self._kernel.advance(carry, values.get(ANCESTORS), row, fetch)
+        self.layout = tree_map(lambda _: _BLANK, (carry or moved, outputs))
         return name_all("carry/", leaves(moved, like=carry)) | name_all("out/step", leaves(outputs))
 
     def differentiate(self, values: Named, results: Named) -> Named:

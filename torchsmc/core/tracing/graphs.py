@@ -1,11 +1,18 @@
 """Small tools for FX graphs."""
 
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, fx
+
+# Each takes the arguments of the operator of its name.
+_METHODS = {
+    *("t", "view", "unsqueeze", "clone", "neg", "exp", "log", "sqrt", "tanh", "sigmoid"),
+    *("add", "sub", "mul", "div", "eq", "masked_fill"),
+}
 
 
 @dataclass(frozen=True)
@@ -17,8 +24,30 @@ class Stage:
     outputs: dict[str, Tensor]
 
     def __call__(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        results = self.module.forward(*(values[name] for name in self.inputs))
+        if not self.outputs:
+            return {}
+        results = self._quick(*[values[name] for name in self.inputs])
         return dict(zip(self.outputs, results, strict=True))
+
+    @cached_property
+    def _quick(self) -> Callable[..., Any]:
+        """Without idle views, and by methods, which take a third of the time of operators."""
+        graph = fx.Graph()
+        graph.output(graph.graph_copy(self.module.graph, {}))
+        for node in list(graph.nodes):
+            name, source = operator_name(node), next(iter(node.all_input_nodes), node)
+            if name == "t" and source.target == "t":
+                node.replace_all_uses_with(source.all_input_nodes[0])
+            elif (
+                name == "view"
+                and value_of(node).shape == value_of(source).shape
+                and isinstance(node.args[1], list)
+            ):
+                node.replace_all_uses_with(source)
+            elif name in _METHODS and isinstance(node.args[0], fx.Node):
+                node.op, node.target = "call_method", name
+        graph.eliminate_dead_code(lambda node: node.op in ("placeholder", "output"))
+        return fx.GraphModule(torch.nn.Module(), graph).forward  # type: ignore[no-any-return]
 
     @property
     def text(self) -> str:

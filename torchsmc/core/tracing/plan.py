@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, fx
 
 from torchsmc.core.base.noise import Slot
-from torchsmc.core.stepping.kernel import Outputs
+from torchsmc.core.base.tree import Tree
 from torchsmc.core.tracing import motion
 from torchsmc.core.tracing.bounds import FAULTS, Checks
 from torchsmc.core.tracing.draws import Recipe, chain_draws, is_random
@@ -26,12 +26,12 @@ class Plan:
     backward: Stage | None  # recomputes the step from what `forward` saved
     after: Stage | None  # once: from the sums of `backward` to the modules' gradients
     due: str  # the name of the carried flags that call for `select`
-    constants: Named
+    constants: Named  # with all that is computed from them alone
     recipes: list[Recipe]
     slots: dict[str, Slot]
-    layout: Outputs
+    layout: Tree  # of the carry and the outputs
     differentiable: frozenset[str]  # the names of the incoming gradients
-    tensors_used: tuple[str, ...]  # the modules' tensors that the step reads
+    tensors_used: dict[str, int]  # the places of those of the modules' tensors that the step reads
     largest: int  # the most elements in any of its tensors
     precision: float  # the rounding error of its narrowest floats
 
@@ -48,9 +48,8 @@ def make_plan(step: FlatStep) -> Plan:
     motion.narrow_broadcasts(graph)
     nodes = {name: node for node, name in inputs.items()}
     fixed = {node: name for node, name in inputs.items() if name.startswith("fixed/")}
-    due = max(
-        (n for n in nodes if n.startswith("carry/") and n[6:].isdigit()), key=lambda n: int(n[6:])
-    )
+    carried = [name for name in nodes if name.startswith("carry/") and name[6:].isdigit()]
+    due = carried[-1] if carried else "row/data0"  # In a first step, draws follow its time.
 
     recipes: list[Recipe] = []
     select_draws, draws = (
@@ -67,6 +66,9 @@ def make_plan(step: FlatStep) -> Plan:
     )
 
     varying = descendants(graph, (inputs.keys() - fixed.keys()) | counted)
+    own = {node for node, name in fixed.items() if name not in constants}
+    if step.is_first:  # It runs once, so nothing is gained by moving work out of it.
+        varying |= descendants(graph, own) - own
     steady = motion.invariants(graph, fixed, varying | {graph.output_node()})
     loop_inputs = {node: name for node, name in inputs.items() if node not in fixed}
     loop_inputs |= {node: f"fixed/{index}" for index, node in enumerate(steady)}
@@ -96,24 +98,29 @@ def make_plan(step: FlatStep) -> Plan:
             loop_inputs,
             fixed,
             draws,
-            incoming,
+            set() if step.is_first else incoming,
             varying,
         )
         saved |= kept
     tensors = [value for value in map(value_of, graph.nodes) if isinstance(value, Tensor)]
+    changing = descendants(graph, own)
+    with torch.no_grad(), torch.autocast(step.trial.device.type, enabled=False):
+        folded = extract(fixed, {loop_inputs[n]: n for n in steady if n not in changing})(constants)
     return Plan(
-        before=extract(fixed, {loop_inputs[node]: node for node in steady}),
+        before=extract(fixed, {loop_inputs[node]: node for node in steady if node in changing}),
         select=select,
         forward=extract(loop_inputs, part("forward") | saved),
         backward=backward,
         after=after,
         due=due,
-        constants=constants,
+        constants=constants | folded,
         recipes=recipes,
         slots=step.slots,
         layout=step.layout,
         differentiable=frozenset(step.gradients),
-        tensors_used=tuple(n for node, n in fixed.items() if node.users and n not in constants),
+        tensors_used={
+            fixed[n]: int(fixed[n].removeprefix("fixed/own")) for n in sorted(own) if n.users
+        },
         largest=max(value_of(n).numel() for n in varying if isinstance(value_of(n), Tensor)),
         precision=max(torch.finfo(t.dtype).eps for t in tensors if t.is_floating_point()),
     )
@@ -165,9 +172,7 @@ def _split_backward(
     )
     sums = {node: f"sum/{index}" for index, node in enumerate(summed)}
 
-    carried = [
-        n for n, name in loop_inputs.items() if name.startswith("carry/") and n not in incoming
-    ]
+    carried = [n for n, name in loop_inputs.items() if name.startswith("carry/") and name[6] != "d"]
     saved = {node: f"row/saved{index}" for index, node in enumerate(carried + draws)}
     backward = extract(loop_inputs | saved, each_step | {name: node for node, name in sums.items()})
     kept = {

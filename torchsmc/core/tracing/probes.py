@@ -1,4 +1,4 @@
-"""How guards take one value out of another, and what they compare of it."""
+"""Guards: how they take one value out of another, what they compare of it, and their check."""
 
 import contextlib
 import enum
@@ -6,8 +6,10 @@ import gc
 import marshal
 import pickle
 import types
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from keyword import iskeyword
+from operator import getitem
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +17,7 @@ from torch import Tensor, nn
 from torchsmc.core.base.private import MODULE_STORES
 from torchsmc.core.tracing.reads import MISSING, advancing, is_library
 
+NOTHING = object()
 PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes})
 
 _CONSTANTS = (
@@ -24,6 +27,41 @@ _CONSTANTS = (
 )
 # The objects of these modules, such as locks and loggers, hold no values.
 _MACHINERY = "logging", "threading", "_io", "typing", "re", "_abc", "torch._ops"
+
+
+class Guard(NamedTuple):
+    """`describe(get(values[parent], key))` must be `expected`, unless that value is `same`."""
+
+    parent: int
+    get: Callable[[Any, Any], Any]
+    key: Any
+    same: Any
+    describe: Callable[[Any], Any] | None  # None if the value must be `values[expected]`
+    expected: Any
+
+
+def checker(guards: Sequence[Guard], places: Sequence[int]) -> Callable[..., list[Tensor] | None]:
+    """From roots, which are value 0, to the values at `places`; or to None if a guard fails."""
+    lines = ["def check(*v0):", " try:", "  pass"]
+    names: dict[str, Any] = {}
+    for i, guard in enumerate(guards, 1):
+        names |= {f"{field}{i}": value for field, value in guard._asdict().items()}
+        holder = f"v{guard.parent}"
+        taken = f"{holder}[key{i}]" if guard.get is getitem else f"get{i}({holder}, key{i})"
+        if guard.get is getattr and guard.key.isidentifier() and not iskeyword(guard.key):
+            taken = f"{holder}.{guard.key}"
+        elif guard.get is type_of:
+            taken = f"type({holder})"
+        differs = f"describe{i}(v{i}) != expected{i}"
+        if guard.describe is None:
+            differs = f"v{i} is not v{guard.expected}"
+        if guard.same is not NOTHING:
+            differs = f"v{i} is not same{i} and {differs}"
+        lines += [f"  v{i} = {taken}", f"  if {differs}: return None"]
+    lines += [" except Exception: return None"]  # Something of another type stands there now.
+    lines += [f" return [{', '.join(f'v{place}' for place in places)}]"]
+    exec("\n".join(lines), names)
+    return names.pop("check")  # type: ignore[no-any-return]
 
 
 def is_plain(value: Any) -> bool:
@@ -113,7 +151,10 @@ def stored_names(holder: Any, _: None) -> tuple[str, ...]:
 def lacks(holder: Any, names: set[str]) -> bool:
     stored = holder.__dict__
     stores = MODULE_STORES if isinstance(holder, nn.Module) else ()
-    return names.isdisjoint(stored) and all(names.isdisjoint(stored[store]) for store in stores)
+    for store in stores:
+        if not names.isdisjoint(stored[store]):
+            return False
+    return names.isdisjoint(stored)
 
 
 def type_of(value: Any, _: None) -> type:

@@ -18,7 +18,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsmc.core.base.private import module_attribute
+from torchsmc.core.base.private import MODULE_STORES, module_attribute
 from torchsmc.core.tracing.bytecode import ANY, Chain, summarize
 from torchsmc.core.tracing.errors import Untraceable
 
@@ -99,7 +99,8 @@ class Reads:
         self._muted: FrameType | None = None
         self._refusal: Untraceable | None = None
         for module in modules:
-            self._remember(vars(module))
+            for store in ("__dict__", *MODULE_STORES):
+                self._remember(getattr(module, store))
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
@@ -117,11 +118,16 @@ class Reads:
             if self._refusal is not None:  # The step may have caught it.
                 raise self._refusal
 
+    def leaves_traces(self) -> bool:
+        """Whether what ran may have left something behind, for a later step or for the user."""
+        own = (code for code, space in self.codes.items() if not is_library(space.get("__name__")))
+        stores = any(summarize(code).stores and code.co_name != "__init__" for code in own)
+        return stores or any(_differs(*pair) for pair in self._before.values())
+
     def undo(self) -> None:
         """Put back the attributes, containers and globals that the trials changed."""
         for now, before in self._before.values():
-            pairs = (now.values(), before.values()) if isinstance(now, dict) else (now, before)
-            if len(now) != len(before) or any(map(operator.is_not, *pairs)):
+            if _differs(now, before):
                 now.clear()
                 (now.extend if hasattr(now, "extend") else now.update)(before)
         for (_, name), (namespace, value) in self._globals_before.items():
@@ -235,6 +241,11 @@ class Reads:
             value = getattr(value, "__dict__", value)
         if type(value).__name__ in ("dict", "list", "set", "deque", "OrderedDict", "defaultdict"):
             self._before.setdefault(id(value), (value, value.copy()))
+
+
+def _differs(now: Any, before: Any) -> bool:
+    pairs = (now.values(), before.values()) if isinstance(now, dict) else (now, before)
+    return len(now) != len(before) or any(map(operator.is_not, *pairs))
 
 
 def _spelt_out(chain: Chain, variables: dict[str, Any]) -> list[Chain]:
