@@ -84,3 +84,12 @@ def test_pointwise_functions_keep_the_eager_precision(dtype):
         if bad.any() and name not in UNSTABLE:
             wrong[name] = int(bad.sum()), torch.stack([x, got, wanted], 1)[bad][[0, -1]].tolist()
     assert not wrong, "\n".join(map(str, wrong.items()))
+
+
+def test_exp_and_log_are_within_a_unit_in_the_last_place_at_every_size():
+    bits = torch.arange(-(2**31), 2**31, 4099).int().view(torch.float32)
+    x = torch.cat([torch.tensor([0.0, -0.0, 1.0, math.inf, -math.inf, math.nan]), bits])
+    found = natively(lambda x: [x.exp(), x.log()], x)
+    for got, exact in zip(found, (x.double().exp(), x.double().log()), strict=True):
+        assert got.isnan().equal(exact.isnan()) and got.isinf().equal(exact.float().isinf())
+        torch.testing.assert_close(got, exact.float(), rtol=2**-23, atol=2**-149, equal_nan=True)

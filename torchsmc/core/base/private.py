@@ -260,7 +260,8 @@ def _split_source(source: str) -> tuple[str, dict[str, str]]:
                     func=ast.Attribute(attr="cpp_pybinding"), args=[_, ast.Constant(code)]
                 ),
             ):
-                kernels[name] = re.sub(r"\bkernel\(", f"{name}_body(", str(code), count=1)
+                body = re.sub(r"\bkernel\(", f"{name}_body(", str(code), count=1)
+                kernels[name] = re.sub(r"\b(tmp\d+)\.(exp|log)\(\)", r"inline_\2(\1)", body)
     (call,) = (n for n in ast.walk(tree) if isinstance(n, ast.FunctionDef) and n.name == "call")
     call.args.args = call.args.args[-1:]
     return ast.unparse(call), kernels

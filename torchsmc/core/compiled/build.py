@@ -85,7 +85,7 @@ def _user() -> str:
 
 @cache
 def _toolchain() -> str:
-    files = *sorted(_HERE.glob("*.cpp")), private.__file__, decompositions.__file__
+    files = [*sorted(map(str, _HERE.glob("*.cpp"))), private.__file__, decompositions.__file__]
     own = [Path(file).read_text(encoding="utf-8") for file in files]
     processor = dict(torch.cpu.get_capabilities()), torch.backends.cpu.get_cpu_capability()
     return f"{torch.__version__}{processor[0]}{processor[1]}{own}"

@@ -77,7 +77,7 @@ class Chain:
         self, values: list[Named], incoming: Named, noise: NoiseSource, alarm: Callable[[], None]
     ) -> Named:
         """The gradients of the inputs, with each leg's number before their names."""
-        found, carried = {}, incoming
+        found, carried = dict[str, Tensor](), incoming
         for index in reversed(range(len(self.legs))):
             _, program, start, stop, _ = self.legs[index]
             if program.plan.backward is not None:

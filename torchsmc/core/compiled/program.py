@@ -112,7 +112,9 @@ class Program:
     def __init__(self, plan: Plan, loops: Loops) -> None:
         self.plan, self.loops = plan, loops
         self._forward = _Pass(plan, loops.forward, [plan.select, plan.forward], False)
-        self._backward = loops.backward and _Pass(plan, loops.backward, [plan.backward], True)
+        self._backward = None
+        if loops.backward is not None:
+            self._backward = _Pass(plan, loops.backward, [plan.backward], True)
         #: The names of the last carry and of the step's own outputs.
         self.result_names = list(with_role(("carry/", "out/step"), plan.forward.outputs))
         self._saved = {n: n.replace("out/", "row/") for n in plan.forward.outputs if "saved" in n}
@@ -218,7 +220,7 @@ class _Steps(torch.autograd.Function):
         results, saved = program.forward(dict(zip(names, tensors, strict=True)), stretch)
         ctx.program, ctx.stretch, ctx.names, ctx.saved_names = program, stretch, names, list(saved)
         ctx.save_for_backward(*tensors, *saved.values())
-        values, tracked = tuple(map(results.get, program.result_names)), program.incoming.values()
+        values, tracked = tuple(results[n] for n in program.result_names), program.incoming.values()
         ctx.mark_non_differentiable(*(x for place, x in enumerate(values) if place not in tracked))
         ctx.set_materialize_grads(False)
         return values

@@ -49,11 +49,11 @@ def run_plain(
     steady: list[Tensor] = []
     carried: list[Tensor] = []
     try:
-        key = (
+        key: Hashable = (
             _circumstances(smc, children),
             (_describe(y, moving), _describe(inputs, moving), _describe(static, steady)),
             None if state is None else _describe_state(state, carried),
-            moving
+            bool(moving)
             and (moving[0].is_floating_point() or particle_dtype(smc.model, y, inputs, static)),
         )
         variants = _calls.get(key, ())

@@ -96,8 +96,8 @@ class Repeat:
         noise, alarm = NoiseSource(self._count, _CPU), None
         rewind = random_state_restorer(_CPU) if self._draws else None
         if chain.tracked:
-            rows = Row(times, None, None, rebuild(self._layout, data))
-            schedule = Schedule(rows, self._lengths, None, self._count)
+            whole = Row(times, None, None, rebuild(self._layout, data))
+            schedule = Schedule(whole, self._lengths, None, self._count)
             audit = Audit(replace(self._kernel, targets=targets), schedule, state, noise)
             alarm = partial(_report, audit)
         try:
