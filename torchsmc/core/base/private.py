@@ -261,6 +261,7 @@ def _split_source(source: str) -> tuple[str, dict[str, str]]:
                 ),
             ):
                 body = re.sub(r"\bkernel\(", f"{name}_body(", str(code), count=1)
+                body = re.sub(r"at::vec::VecMask<float,1>::from\((?=in_ptr)", "inline_mask(", body)
                 kernels[name] = re.sub(r"\b(tmp\d+)\.(exp|log)\(\)", r"inline_\2(\1)", body)
     (call,) = (n for n in ast.walk(tree) if isinstance(n, ast.FunctionDef) and n.name == "call")
     call.args.args = call.args.args[-1:]

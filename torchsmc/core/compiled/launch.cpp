@@ -13,7 +13,16 @@ static inline auto inline_exp(const Vec& x) { return x.exp(); }
 template <typename Vec>
 static inline auto inline_log(const Vec& x) { return x.log(); }
 
+template <typename... Arguments>
+static inline auto inline_mask(Arguments... given) { return at::vec::VecMask<float, 1>::from(given...); }
+
 #if defined(CPU_CAPABILITY_AVX512)
+// The library's goes through memory.
+static inline at::vec::VecMask<float, 1> inline_mask(const bool* flags, int64_t count = 16) {
+  const __m128i bytes = _mm_maskz_loadu_epi8((1u << count) - 1, flags);
+  return at::vec::Vectorized<float>(_mm512_castsi512_ps(_mm512_movm_epi32(_mm_test_epi8_mask(bytes, bytes))));
+}
+
 using Floats = at::vec::Vectorized<float>;
 
 template <typename... Rest>
