@@ -56,7 +56,7 @@ def natively(function, x):
     graph, _ = trace(function, [x], Trial(x.device))
     outputs = {f"out/{i}": node for i, node in enumerate(graph.output_node().args[0])}
     stage = extract({graph.find_nodes(op="placeholder")[0]: "fixed/x"}, outputs)
-    arrays = {name: torch.empty(1, *x.shape, dtype=x.dtype) for name in outputs}
+    arrays = {n: torch.empty(1, *x.shape, dtype=stage.outputs[n].dtype) for n in outputs}
     with torch.no_grad():
         driver, built = build([stage], 1)
         NativeScan(Tape(driver), built, None, {"fixed/x": x}).run(arrays, 1)
@@ -93,3 +93,10 @@ def test_exp_and_log_are_within_a_unit_in_the_last_place_at_every_size():
     for got, exact in zip(found, (x.double().exp(), x.double().log()), strict=True):
         assert got.isnan().equal(exact.isnan()) and got.isinf().equal(exact.float().isinf())
         torch.testing.assert_close(got, exact.float(), rtol=2**-23, atol=2**-149, equal_nan=True)
+
+
+@pytest.mark.parametrize("columns", [11, 35])
+def test_flags_choose_the_right_lanes(columns):
+    x = torch.randn(3, columns, generator=torch.Generator().manual_seed(0))
+    (found,) = natively(lambda flags: [torch.arange(3.0 * columns).view(3, -1) * flags], x > 0)
+    assert found.equal(torch.arange(3.0 * columns).view(3, -1) * (x > 0))
