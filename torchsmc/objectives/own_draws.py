@@ -1,6 +1,5 @@
 """Says when a model draws for itself in a way that an objective cannot take into account."""
 
-import traceback
 import warnings
 import weakref
 from collections.abc import Callable
@@ -10,11 +9,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from torchsmc.core.base.private import intercept_operations
 from torchsmc.core.base.tree import Tree
-from torchsmc.core.distributions.parameters import tensors_of
 from torchsmc.core.filtering import model_calls
 from torchsmc.core.filtering.batch import Batch
 from torchsmc.core.filtering.filter import Filter
@@ -22,6 +19,7 @@ from torchsmc.core.filtering.model_calls import Particles
 from torchsmc.core.interface.protocols import Model
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.settings import make_settings
+from torchsmc.core.stepping.unscored import unscored_families
 
 _PROBES: weakref.WeakKeyDictionary[Any, dict[bool, tuple[set[str], set[str]]]] = (
     weakref.WeakKeyDictionary()
@@ -76,7 +74,7 @@ class _Probe(Filter):
     def note(self, operator: Any, args: Any, kwargs: Any) -> Any:
         if torch.Tag.nondeterministic_seeded in getattr(operator, "tags", ()):
             self.seeded += 1
-            self.unscored.update(_unscored_families())
+            self.unscored.update(unscored_families())
         return operator(*args, **kwargs)
 
     def start(self, step: Step) -> tuple[Particles, Tensor]:
@@ -100,15 +98,3 @@ class _Probe(Filter):
         if (step.noise.uses, self.seeded) != before:
             self.drawing.add(self.model.written_as(method, first))
         return value
-
-
-def _unscored_families() -> list[str]:
-    """The learned distribution whose `sample` is running, unless the step has asked for it."""
-    frames = [f for f, _ in traceback.walk_stack(None) if f.f_code.co_name == "sample"]
-    owners = [frame.f_locals.get("self") for frame in frames]
-    if any(isinstance(owner, Step) for owner in owners):
-        return []
-    laws = [owner for owner in owners if isinstance(owner, Distribution)]
-    return [
-        type(law).__name__ for law in laws[-1:] if any(t.requires_grad for t in tensors_of(law))
-    ]

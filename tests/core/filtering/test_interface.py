@@ -296,3 +296,32 @@ def test_a_markov_model_that_is_given_a_memory_is_treated_as_one_with_a_memory()
         pytest.raises(ValueError, match="keeps a memory"),
     ):
         SMC(Lagged(), num_particles=4, gradient="marginal")(y[None])
+
+
+def test_a_potential_must_give_logarithms():
+    allowed = model(emission=None, log_potential=lambda x, step: x > 0)
+    with pytest.raises(TypeError, match="returned booleans"):
+        SMC(allowed, num_particles=4)(torch.zeros(1, 1))
+
+
+def test_a_context_of_a_partly_missing_row_is_refused():
+    scored = model(
+        emission=None,
+        encode=lambda batch: batch.y[..., 0],
+        log_potential=lambda x, step: -(x - step.context).square(),
+    )
+    with pytest.raises(ValueError, match="partly missing"):
+        SMC(scored, num_particles=4)(torch.tensor([[[torch.nan, 1.0]]]))
+
+
+def test_clock_times_that_the_state_rounds_are_warned_of():
+    clock = model(initial=lambda step: step.inputs, emission=lambda x, step: td.Normal(0 * x, 1.0))
+    with pytest.warns(UserWarning, match="float32 rounds"):
+        SMC(clock, num_particles=4)(torch.zeros(1, 1), inputs=torch.full((1, 1), 1.7e9).double())
+
+
+def test_a_learned_distributions_own_sample_is_warned_of():
+    chance = torch.tensor(0.3, requires_grad=True)
+    jumps = model(transition=lambda x, step: x + td.Bernoulli(chance).sample(x.shape))
+    with pytest.warns(UserWarning, match="transition draws with Bernoulli.sample"):
+        SMC(jumps, num_particles=4)(torch.zeros(1, 2))

@@ -3,6 +3,7 @@
 import io
 from typing import NamedTuple
 
+import numpy as np
 import pytest
 import torch
 from torch import distributions as td
@@ -162,3 +163,44 @@ def test_a_recurrent_model_takes_streams_of_different_ages_in_one_step(cell):
         for t in ([2, 2], [2, 90])
     )
     torch.testing.assert_close(apart.state.particles, together.state.particles)
+
+
+def after_a_reset(written):
+    """Three streams' particles after three steps, of which the first stream began again."""
+    smc = SMC(written, num_particles=4)
+    state = smc(torch.zeros(3, 2)).state.reset([0])
+    return smc.step(torch.zeros(3), state=state).particles
+
+
+@pytest.mark.parametrize(
+    ("transition", "wanted"),
+    [
+        (lambda x, step: x.add_(1), [1.0, 3.0, 3.0]),
+        (lambda x, step: x * tensor([2.0, 3.0, 4.0, 5.0])[: len(x), None], [1.0, 9.0, 16.0]),
+        (lambda x, step: x + torch.arange(len(x))[:, None], [1.0, 3.0, 5.0]),
+    ],
+)
+def test_a_reset_leaves_the_other_streams_their_own_steps(transition, wanted):
+    assert after_a_reset(model(initial=lambda: 1.0, transition=transition))[:, 0].tolist() == wanted
+
+
+def test_streams_of_different_ages_do_not_share_numpys_noise():
+    def transition(x, step):
+        return torch.from_numpy(np.random.randn(*x.shape))
+
+    particles = after_a_reset(model(transition=transition))
+    assert not particles[1].equal(particles[2])
+
+
+def test_whole_numbers_are_not_taken_for_flags():
+    state = SMC(model(), num_particles=4)(torch.zeros(3, 2)).state
+    with pytest.raises(ValueError, match="booleans"):
+        state.reset(tensor([0, 0, 1]))
+
+
+def test_an_encoder_along_time_is_warned_of_in_a_stream():
+    smc = SMC(model(encode=lambda batch: batch.y.cumsum(1)), num_particles=4)
+    first = smc.step(torch.zeros(3), history=True)
+    assert first.filtering_mean().shape == (3, 1)
+    with pytest.warns(UserWarning, match="sees only the steps of this call"):
+        smc.step(torch.zeros(3), state=first.state)

@@ -39,6 +39,11 @@ class Reordering(Box):
         self.rows = self.rows[indices]
 
 
+class Returning(Box):
+    def reorder_cache(self, indices):
+        return Returning(self.rows[indices])
+
+
 class Walk(torchsmc.FeynmanKac):
     """A random walk that knows its place only from the steps in its cache."""
 

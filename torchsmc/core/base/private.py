@@ -33,6 +33,8 @@ def set_validation_flag(flag: Any) -> None:
 
 def version_of(tensor: Tensor) -> int:
     """How often a tensor that was not made under inference mode has been changed in place."""
+    while torch._C._functorch.is_batchedtensor(tensor):  # Under `vmap` the wrapper counts nothing.
+        tensor = torch._C._functorch.get_unwrapped(tensor)
     return tensor._version
 
 

@@ -52,7 +52,7 @@ def make_batch(
         model=model,
         dtype=dtype,
     )
-    context = model_context(model, batch)
+    context = model_context(model, batch, continuing=state is not None)
     return batch if context is None else replace(batch, model_context=context)
 
 

@@ -128,6 +128,7 @@ class SMC(nn.Module):
         inputs: Tree = None,
         mask: Tree = None,
         static: Tree = None,
+        history: bool = False,
         generator: torch.Generator | None = None,
     ) -> Result:
         """Take in one observation `[B, *]`. `inputs` and `mask` have no time axis either.
@@ -141,7 +142,8 @@ class SMC(nn.Module):
             return part.unsqueeze(1) if isinstance(part, Tensor) else part
 
         y, inputs, mask = [x if x is None else map_parts(one_step, x) for x in (y, inputs, mask)]
-        return self(y, inputs=inputs, mask=mask, static=static, state=state, generator=generator)
+        data = {"inputs": inputs, "mask": mask, "static": static}
+        return self(y, **data, state=state, history=history, generator=generator)
 
     def extra_repr(self) -> str:
         names = "num_particles", "resampler", "ess_threshold", "gradient"

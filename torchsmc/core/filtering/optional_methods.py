@@ -4,13 +4,20 @@ No base class has the last two, and each is known by its signature as well as it
 may still use these names for a helper or a submodule of its own.
 """
 
+import contextlib
 import functools
 import inspect
+import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
+from torch.overrides import TorchFunctionMode
+
 from torchsmc.core.base.tree import Tree
 from torchsmc.core.stepping.calls import context_of
+
+_ALONG_TIME = re.compile(r"lstm|gru|rnn_\w+|conv1d|\w*cum\w+|diff|roll|flip|unfold|\w*attention\w*")
 
 
 def takes_step(initial: Callable[..., Any]) -> bool:
@@ -35,18 +42,39 @@ def potential_of(model: Any) -> Callable[..., Any] | None:
     return (lambda x, memory, step: method(x, step)) if is_hook else None
 
 
-def model_context(model: Any, batch: Any) -> Tree:
+def model_context(model: Any, batch: Any, *, continuing: bool = False) -> Tree:
     """What the model's `encode` makes of the batch, if it has one."""
     method = _method(model, "encode")
     required, names = (0, ()) if method is None else _positional(method)
     if required > 1 or not names:
         return None
     try:
-        return context_of(model, batch)
+        with _WarnsOfMemory(model) if continuing else contextlib.nullcontext():
+            return context_of(model, batch)
     except (AttributeError, TypeError, ValueError):
         if names[0] == "batch":
             raise
         return None  # It is a helper that wants a tensor.
+
+
+class _WarnsOfMemory(TorchFunctionMode):
+    """Warns when `encode`, which is handed only the new steps of a run, seems to want the old."""
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        self._name = type(model).__name__
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        if _ALONG_TIME.fullmatch(name := getattr(function, "__name__", "")):
+            warnings.warn(
+                f"{self._name}.encode calls {name}, and sees only the steps of this call. If that "
+                f"runs along time, continuing from a state differs from one pass: carry it in the "
+                f"model's memory, or outside the layer as inputs.",
+                stacklevel=1,
+            )
+        return function(*args, **(kwargs or {}))
 
 
 def _method(model: Any, name: str) -> Any:

@@ -4,13 +4,12 @@ It is left out where all that it has read of the observation is missing. One tha
 is about the state alone, and always counts; so does one that looks at `step.mask` for itself.
 """
 
-import functools
 import math
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsmc.core.base.tree import Tree, leaves
@@ -40,27 +39,30 @@ def score_of(
 
     score = call(method, watched, step, x, past)
     score = check_per_particle(score, method, step.changed(audited=None))
+    if score.dtype == torch.bool:
+        raise TypeError(
+            f"{method} returned booleans, but it must give logarithms. For a constraint, return "
+            f"torch.where(allowed, 0.0, -torch.inf)."
+        )
     if step.mask is None or "mask" in read:
         return audit(score, method, step)
     masks = step.mask if isinstance(step.mask, dict) else {None: step.mask}
     names = [name for name in masks if ("y", name) in read]
-    direct = [mask.reshape(len(mask), -1) for mask in leaves([masks[name] for name in names])]
     if "context" in read:  # It stands for the observations that no emission explains.
         explained = emission if isinstance(emission, dict) else () if emission is None else masks
         names += [name for name in masks if name not in explained]
     if not names:
         return audit(score, method, step)
-    seen = [mask.reshape(len(mask), -1).any(1) for mask in leaves([masks[name] for name in names])]
-    counts = functools.reduce(operator.or_, seen)
-    for mask in direct:
-        partial = counts & ~mask.all(1)
-        if step.audited is not None and (partial & step.audited).any():
-            raise ValueError(
-                f"Step {int(step.t)} of sequence {int(partial.nonzero()[0])} is partly missing, "
-                f"but {method} reads step.y without step.mask. Leave out what is masked, or mask "
-                f"the whole row."
-            )
-        score = score.masked_fill(partial[:, None], math.nan)
+    seen = torch.cat([m.reshape(len(m), -1) for m in leaves([masks[name] for name in names])], 1)
+    counts = seen.any(1)
+    partial = counts & ~seen.all(1)
+    if step.audited is not None and (partial & step.audited).any():
+        raise ValueError(
+            f"Step {int(step.t)} of sequence {int(partial.nonzero()[0])} is partly missing, but "
+            f"{method} reads step.{'context' if 'context' in read else 'y'} without step.mask. "
+            f"Leave out what is masked, or mask the whole row."
+        )
+    score = score.masked_fill(partial[:, None], math.nan)
     return audit(score.where(counts[:, None], 0), method, step)
 
 

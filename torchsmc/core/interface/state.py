@@ -57,7 +57,12 @@ class State:
     def reset(self, rows: Any) -> "State":
         """With the streams at `rows`, a boolean mask or an index, back before their first step."""
         ended = torch.zeros_like(self.t, dtype=torch.bool)
-        ended[self._index(rows)] = True
+        index = self._index(rows)
+        if len(index) == len(self) and len(index.unique()) < len(self):
+            raise ValueError(
+                "reset got an index that names a stream twice. Give flags as booleans."
+            )
+        ended[index] = True
         # Their particles stay as placeholders, without a gradient, until their next step.
         state = self._map(lambda leaf: choose(ended, leaf.detach(), leaf))
         return State(state.particles, state.log_weights, self.t.masked_fill(ended, -1))
@@ -99,6 +104,11 @@ class State:
     def _index(self, rows: Any) -> Tensor:
         if isinstance(rows, Sequence):
             rows = torch.as_tensor(rows) if rows else slice(0)
+        if isinstance(rows, Tensor) and (rows.is_floating_point() or rows.dim() > 1):
+            raise IndexError(
+                f"A state is indexed along its streams alone, by booleans [B] or whole numbers, "
+                f"not by {rows.dtype} of shape {tuple(rows.shape)}."
+            )
         index = torch.arange(len(self), device=self.t.device)[rows]
         if index.dim() > 1:
             raise IndexError("A state is indexed along its streams alone.")

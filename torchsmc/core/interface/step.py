@@ -40,7 +40,7 @@ class Findings:
     """What the steps of one sweep have found out about the user's methods."""
 
     mutates: bool = False  # whether one changes its arguments in place
-    draws_counts: bool = False  # looked for only in the steps that copy their arguments
+    draws_counts: bool = False  # or keeps float64 inputs; seen in the steps that copy arguments
     places: list[tuple[int, str]] = field(default_factory=list)  # of autograd nodes, in an audit
 
 

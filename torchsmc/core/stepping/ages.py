@@ -14,7 +14,7 @@ from torch.nn.functional import linear
 from torch.overrides import TorchFunctionMode
 
 from torchsmc.core.base.noise import Slot
-from torchsmc.core.base.private import outside_transforms
+from torchsmc.core.base.private import is_batched, outside_transforms
 from torchsmc.core.base.tree import Tree, leaves, rebuild
 from torchsmc.core.interface.step import Step
 
@@ -46,7 +46,7 @@ def at_own_times(extend: Callable[[Tree, Step], Any], particles: Tree, step: Ste
         return [leaf.squeeze(0) for leaf in leaves(layout[0])]
 
     indices = torch.arange(batch_size, device=step.t.device)[:, None]
-    with _Batchable():
+    with _Batchable(batch_size):
         found = torch.vmap(one, randomness="different")(indices, step.t, *leaves(given))
     result, terms, records = rebuild(layout[0], found)
     for name, own_terms in zip(_TERMS, terms, strict=True):
@@ -60,14 +60,32 @@ def at_own_times(extend: Callable[[Tree, Step], Any], particles: Tree, step: Ste
 
 
 class _Batchable(TorchFunctionMode):
-    """Stands in for what is common in a step, and has no rule under `vmap`."""
+    """Stands in for what is common in a step, and has no rule under `vmap`.
+
+    It raises where a batch of one would be answered for all: the sweep then steps age by age.
+    """
+
+    def __init__(self, batch_size: int) -> None:
+        super().__init__()
+        self._batch_size = batch_size
 
     def __torch_function__(
         self, function: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         if function is Tensor.new and isinstance(args[-1], torch.Size):  # as torch's samplers do
             return args[0].new_empty(args[-1])
-        return _CELLS.get(function, function)(*args, **(kwargs or {}))
+        result = _CELLS.get(function, function)(*args, **(kwargs or {}))
+        is_one_row = isinstance(result, Tensor) and result.shape[:1] == (1,)
+        if is_one_row and not is_batched(result) and self._picks_rows(function, args, result):
+            raise ValueError("This step picks something for each sequence by the batch's size.")
+        return result
+
+    def _picks_rows(self, function: Any, args: tuple[Any, ...], result: Tensor) -> bool:
+        """As in `phi[:len(x)]`, `torch.arange(len(x))` and an array made in the shape of `x`."""
+        if function is torch.arange or any(hasattr(value, "__array_interface__") for value in args):
+            return True
+        tables = (value for value in args if isinstance(value, Tensor) and value.dim())
+        return any(len(t) >= self._batch_size and t.numel() > result.numel() for t in tables)
 
 
 def _lstm_cell(x: Tensor, memory: Any, *weights: Any) -> tuple[Tensor, Tensor]:

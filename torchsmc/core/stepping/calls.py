@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from torchsmc.core.distributions.parameters import keeping_broadcast, with_param
 from torchsmc.core.interface.step import Step
 from torchsmc.core.stepping.checks import audit_draws, check_per_particle, note_place
 from torchsmc.core.stepping.surroundings import step_settings
+from torchsmc.core.stepping.unscored import watching_draws
 
 
 def call(method: str, function: Callable[..., Any], step: Step, *arguments: Any) -> Any:
@@ -30,7 +32,8 @@ def call(method: str, function: Callable[..., Any], step: Step, *arguments: Any)
         note_place(method, step)
     try:
         if step.ledger.copies:
-            result = _on_copies(function, step, arguments)
+            with watching_draws(method, function, step):
+                result = _on_copies(function, step, arguments)
         else:
             result = function(*arguments, step)
     except torch.linalg.LinAlgError as error:
@@ -89,15 +92,15 @@ def _on_copies(function: Callable[..., Any], step: Step, arguments: tuple[Any, .
         made.append((copy, version_of(copy)))
         return copy
 
-    def copied(value: Any) -> Any:
+    def copied(value: Any, *, whole: bool = False) -> Any:
         if isinstance(value, Distribution):
             return with_parameters(value, clone)
         if type(value) is dict:
             return {name: noted(part) for name, part in value.items()}
-        return tree_map(lambda leaf: keeping_broadcast(clone, leaf), value)
+        return tree_map(clone if whole else partial(keeping_broadcast, clone), value)
 
     def noted(value: Any) -> Any:
-        copy = copied(value)
+        copy = copied(value, whole=True)
         if isinstance(copy, Tensor | Distribution):
             originals[id(copy)] = value, copy
         return copy

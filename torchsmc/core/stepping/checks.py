@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from dataclasses import is_dataclass
 from typing import Any
 
 import torch
@@ -60,13 +61,21 @@ def check_law(law: Any, method: str, step: Step, shapes: Any = None, *, of_state
         }
     if of_state and isinstance(law, Tensor | int | float):
         return _point_mass(law, method, step, shapes)
+    if not isinstance(law, Distribution) and (isinstance(law, tuple | list) or is_dataclass(law)):
+        raise TypeError(
+            f"{method} must return a torch.distributions.Distribution, not a {type(law).__name__}. "
+            f"Give several parts as a dict."
+        )
     return check_distribution(law, method, step, shapes)
 
 
 def _point_mass(given: Tensor | float, method: str, step: Step, shape: torch.Size | None) -> Tensor:
-    value = given if isinstance(given, Tensor) else step.t.new_full((), given, dtype=step.dtype)
+    own_type = torch.bool if isinstance(given, bool) else step.dtype
+    value = given if isinstance(given, Tensor) else step.t.new_full((), given, dtype=own_type)
     # Under half precision, counts are in float32 and must stay so.
     keeps_type = not value.is_floating_point() or value.dtype == step.noise.wide
+    if not keeps_type and value.dtype == torch.float64:
+        step.ledger.findings.draws_counts = True
     value = value.to(step.t.device, None if keeps_type else step.dtype)
     value = check_particles(value if value.dim() else value[None, None], method, step)
     if shape is not None and value.shape[2:] != shape:

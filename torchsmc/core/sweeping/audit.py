@@ -68,8 +68,8 @@ class Audit:
         may_round = self._kernel.dtype != torch.float64 and largest > EXACT_COUNTS
         if may_round and self._draws_counts():
             warnings.warn(
-                f"The particles hold counts over {EXACT_COUNTS:,}, which {self._kernel.dtype} "
-                f"rounds. Give the data in float64, and the particles follow.",
+                f"The particles hold counts over {EXACT_COUNTS:,}, or clock times, which "
+                f"{self._kernel.dtype} rounds. Give the data in float64, and the particles follow.",
                 stacklevel=1,
             )
         return increments

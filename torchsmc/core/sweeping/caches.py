@@ -132,7 +132,9 @@ class Caches:
             tensor[sequences.to(tensor.device), heirs.to(tensor.device)] = inherited
         offsets = size * torch.arange(batch_size, device=ancestors.device)[:, None]
         for name in filter(self._reorders_itself, self._held):
-            self._held[name].reorder_cache((ancestors + offsets).flatten())
+            cache = self._held[name]
+            reordered = cache.reorder_cache((ancestors + offsets).flatten())
+            self._held[name] = reordered if isinstance(reordered, type(cache)) else cache
 
     def _reorders_itself(self, name: str) -> bool:
         return self._listers[name] is None and hasattr(self._held[name], "reorder_cache")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.core.base.capture import uncaptured
-from torchsmc.core.base.generators import drawing_from
+from torchsmc.core.base.generators import drawing_from, foreign_random_states
 from torchsmc.core.base.noise import NoiseSource
 from torchsmc.core.base.placement import placement
 from torchsmc.core.base.private import active_transform
@@ -139,7 +139,10 @@ class Sweep:
         if self.schedule.by_time is not None:
             # Whatever fails here may be a method that cannot take each sequence at its own time.
             with contextlib.suppress(Exception):
-                return self._run(history, noise)
+                before = foreign_random_states(self.targets)
+                result = self._run(history, noise)
+                if before == foreign_random_states(self.targets):  # Else all rows got one's noise.
+                    return result
             return replace(self, schedule=self.schedule.by_time()).run(history=history)
         return self._run(history, noise, legs)
 
