@@ -82,6 +82,7 @@ def run(targets=None, **options):
         (Walk(), "memory"),
         (Reversed(), "memory"),
         (Walk(Reordering), "memory"),
+        (Walk(Returning), "memory"),
         (Walk(Box), {"memory": lambda box: box.rows}),
     ],
 )
