@@ -115,7 +115,7 @@ class Repeat:
         return Result(
             log_z=log_z,
             log_z_steps=steps.t(),
-            ess=ess.t(),
+            ess=ess.t().contiguous(),
             resampled=resampled.t(),
             particles=shown,
             log_weights=log_weights,

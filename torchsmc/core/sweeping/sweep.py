@@ -247,7 +247,7 @@ def _assemble(
     return Result(
         log_z=increments.sum(1),
         log_z_steps=increments,
-        ess=ess,
+        ess=ess.contiguous(),
         resampled=resampled,
         particles=kernel.targets.view(carry.particles),
         log_weights=carry.log_weights,
