@@ -14,7 +14,7 @@ from tests.training import jobs
 from tests.training.parts import Level, Pull
 from torchsmc.training import Diagnostics
 from torchsmc.training.callbacks import diagnostics
-from torchsmc.training.callbacks.dashboard import LAYOUT
+from torchsmc.training.callbacks.dashboard import LAYOUT, log_results
 
 FIGURES = {f"figures/{name}" for name in ("ess_along_time", "filtering", "genealogy", "samples")}
 
@@ -112,3 +112,11 @@ def test_survivors_are_counted_as_by_hand():
     out = smc(torch.zeros(1, 3), history=True)
     out.history.ancestors.copy_(torch.tensor([[[0, 1, 2, 3], [1, 0, 1, 3], [0, 2, 2, 3]]]))
     assert diagnostics.surviving_ancestors(out).tolist() == [[2, 3, 4]]
+
+
+def test_the_results_are_read_after_all_earlier_events(tmp_path):
+    earlier = tmp_path / "events.out.tfevents.9999999999.host.1.9"
+    earlier.touch()
+    log_results(tmp_path, {"seed": 0}, {"step": 4, "test/log_z": -1.0})
+    first, *results = sorted(tmp_path.iterdir())
+    assert first == earlier and results

@@ -13,6 +13,7 @@ from torchsmc.training.datamodules.sequences import Sequences
 
 _PROBE_SEQUENCES, _PROBE_STEPS = 32, 256
 _SHOWN_DIMENSIONS, _SAMPLES, _PIANO_KEYS = 3, 3, 88
+_EVENT_FILES = "events.out.tfevents.*"
 _UNLISTED = ("output_dir", "resume", "allow", "checkpoint", "logging", "dims")
 
 # The "Custom scalars" tab. Each string is a regular expression over tags.
@@ -97,10 +98,15 @@ def log_results(folder: Path, config: Mapping[str, Any], metrics: Mapping[str, f
     """Fill the "HParams" tab, in which the runs of a sweep can be compared."""
     listed = {key: value for key, value in config.items() if key not in _UNLISTED}
     final = {f"final/{name.replace('/', '_')}": metrics[name] for name in metrics if _is_main(name)}
+    earlier = set(folder.glob(_EVENT_FILES))
     with SummaryWriter(folder) as writer:
         writer.add_hparams(
             dict(_flat(listed)), final, run_name=".", global_step=int(metrics["step"])
         )
+    # Files are read in the order of their names, where one second's 10th comes before its 9th.
+    for index, path in enumerate(sorted(set(folder.glob(_EVENT_FILES)) - earlier)):
+        if earlier and path < max(earlier):
+            path.rename(f"{max(earlier)}.{index}")
 
 
 def _is_main(name: str) -> bool:
