@@ -34,6 +34,7 @@ Fetch: TypeAlias = Callable[[Slot], Tensor]
 Outputs: TypeAlias = dict[str, Tree]
 
 ENDED = "(ended)"  # the record of `Settings.has_ended`
+_LONG_ROW = 32_768  # From here on torch shares a row among threads, but not in `log_softmax`.
 _FAR_BELOW = -1e15  # Under such a log weight, derivatives are close to overflowing.
 
 
@@ -138,7 +139,8 @@ class Kernel:
         if row.active is not None and before is not None:
             particles = choose(row.active, particles, before.particles)
             log_weights = choose(row.active, log_weights, before.log_weights)
-        log_weights, increment, ess = (_normalize_finite if ordinary else normalize)(log_weights)
+        short = ordinary and log_weights.shape[-1] < _LONG_ROW
+        log_weights, increment, ess = (_normalize_finite if short else normalize)(log_weights)
 
         outputs = {"increment": increment, "ess": ess, "score": score}
         if score is not None and (step.ledger.draws or step.ledger.imputations):
