@@ -104,6 +104,8 @@ def generalized_pareto(x, scale, shape):
 
 
 def relaxed(x, temperature, logits):
+    if not 0 < x < 1:  # Half precision rounds some values onto an end.
+        return NEVER
     gap = logits - temperature * ln(x / (1 - x))
     return ln(temperature * sigmoid(gap) * sigmoid(-gap) / (x * (1 - x)))
 
