@@ -31,6 +31,7 @@ from torchsmc.core.distributions.parameters import (
 )
 from torchsmc.core.distributions.support import unwrap
 
+_WORTH_NARROWING = 32_768
 _LARGEST_RATE = 2.0**53  # Past it, not even float64 holds every count.
 _UNDECLARED_RSAMPLE = LogitRelaxedBernoulli  # Torch leaves its `has_rsample` False.
 
@@ -93,6 +94,7 @@ def _by_torch(distribution: td.Distribution, batch_shape: tuple[int, ...]) -> Te
 def _normal(normal: td.Normal, shape: tuple[int, ...], noise: Noise) -> Tensor:
     # One operation, which turns a negative scale into NaN.
     scale = normal.scale if normal.scale.is_floating_point() else normal.scale.to(noise.wide)
+    scale = unexpand(scale) if scale.numel() > _WORTH_NARROWING else scale
     scale = torch.threshold(scale, -torch.finfo(scale.dtype).tiny, math.nan)
     return torch.addcmul(normal.loc, scale, noise.normal(shape, noise.wide))
 
